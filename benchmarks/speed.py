@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ def log_likelihood(system: jc.System, data: jc.Data, method: object = jc.EKF()) 
 def beside_peers() -> Iterator[tuple]:
     system, data = banks.poor_start(), banks.truth(0).data
     ours = {"EKF": (data, jc.EKF), "EKF, censored": (data.censor(below=banks.LIMIT), jc.EKF), "UKF": (data, jc.UKF)}
+    ours["EKF, Tsit5"] = (data, partial(jc.EKF, solver=diffrax.Tsit5()))
     runs = {name: partial(log_likelihood, system, series, method()) for name, (series, method) in ours.items()}
     tight = {name: log_likelihood(system, series, method(rtol=1e-10)) for name, (series, method) in ours.items()}
     runs["C yardstick"] = peers.c_ekf(data)
@@ -47,12 +49,12 @@ def beside_peers() -> Iterator[tuple]:
 
 def hiv_twin() -> Iterator[tuple]:
     system, data = jc.models.hiv(), jc.models.twin("hiv", key=0).data
-    run = partial(log_likelihood, system, data)
-    yield (
-        1e3 * race({"": run})[""],
-        int(jc.filter(system, data).steps),
-        abs(run() - log_likelihood(system, data, jc.EKF(rtol=1e-10))),
-    )
+    methods = {type(one).__name__: jc.EKF(solver=one) for one in (jc.EKF().solver, diffrax.Tsit5(), diffrax.Kvaerno5())}
+    times = race({name: partial(log_likelihood, system, data, method) for name, method in methods.items()}, rounds=5)
+    tight = log_likelihood(system, data, jc.EKF(rtol=1e-10))
+    for name, method in methods.items():
+        result = jc.filter(system, data, method=method)
+        yield name, 1e3 * times[name], int(result.steps), abs(result.log_likelihood - tight)
 
 
 def _made_up_readings() -> jc.Data:
@@ -94,7 +96,7 @@ def main() -> None:
     )
     table(
         "The seven-state HIV twin, parameters tracked",
-        ["ms", "Solver steps", "Error of the log-likelihood"],
+        ["Solver", "ms", "Steps", "Error of the log-likelihood"],
         hiv_twin(),
     )
     (cost, compiling), memory = in_child("speed", "gradient")

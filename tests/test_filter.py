@@ -232,3 +232,20 @@ def test_results_read_as_tables_and_text():
     assert "2 subjects, 13 rows" in repr(result) and "median" in repr(result[0])
     with pytest.raises(KeyError, match="Did you mean '007'"):
         result["07"]
+
+
+class Floored(jc.Model):
+    states = {"x": jc.Log10(floor=1)}
+    outputs = {"y": jc.Log10(floor=1)}
+
+    def dynamics(self, t, x, u):
+        return {"x": 0}
+
+    def observe(self, t, x, u):
+        return {"y": x.x}
+
+
+def test_readings_lift_a_floored_state_from_zero():
+    system = jc.System(Floored(), initial={"x": jc.Prior(0, sd=1)}, observation_sd={"y": 0.1})
+    result = jc.filter(system, jc.Data([1, 2, 3, 4], {"y": [99.0] * 4}))
+    assert result.states["x"].mean[-1] == pytest.approx(2 * 400 / 401)

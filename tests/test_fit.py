@@ -164,3 +164,31 @@ def test_cloud_ceiling_matches_the_grid_likelihood(shared):
 def test_what_cannot_be_fitted_is_refused(series, options, message):
     with pytest.raises(jc.InputError, match=message):
         jc.fit(ou(sd=0.0), series, **options)
+
+
+class Blocked(jc.Model):
+    baseline: float = jc.parameter(1e6, jc.Log10())
+    efficacy: float = jc.parameter(0.98, jc.Tangent())
+    states = {"x": jc.Identity()}
+    outputs = {"y": jc.Log10()}
+
+    def dynamics(self, t, x, u):
+        return {"x": 0}
+
+    def observe(self, t, x, u):
+        return {"y": self.baseline * (1 - self.efficacy * (t > 5.5))}
+
+
+@pytest.mark.parametrize("efficacy", [0.8, 0.99])
+def test_an_efficacy_near_one_is_determined(efficacy):
+    """Six readings before treatment and six on it: the difference of two means, on log10."""
+    times, system = np.arange(12.0), jc.System(Blocked(), initial={"x": jc.Prior(0.0, sd=0)}, observation_sd={"y": 0.2})
+    data = jc.Data(times, {"y": 1e6 * (1 - efficacy * (times > 5.5)) * 10 ** np.tile([0.2, -0.2], 6)})
+    found = jc.fit(system, data, free=["baseline", "efficacy"])
+    assert found.estimates["efficacy"].median == pytest.approx(efficacy, abs=1e-4)
+    assert found.estimates["baseline"].sd == pytest.approx(0.2 / np.sqrt(6), rel=1e-3)
+    profile = found.profile("efficacy")
+    exact = (1 - efficacy) * 10 ** (np.array([1.96, -1.96]) * 0.2 / np.sqrt(3))
+    assert 1 - np.array(profile.interval()) == pytest.approx(exact, rel=0.01)
+    with pytest.raises(jc.InputError, match="does not reach"):
+        profile.interval(0.999999)

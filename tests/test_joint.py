@@ -7,6 +7,8 @@ from scipy.integrate import solve_ivp
 
 import jaxcensor as jc
 
+from .systems import ou
+
 H, R, Q = np.array([[1.0, 0.0, 0.0]]), 0.3, np.diag([0.01, 0.01, 0.0])
 TIMES = np.arange(1, 17) * 0.4
 READINGS = np.array([2.3, 1.1, -0.5, -0.9, -0.8, 1.4, 2.2, 3.4, 2.0, 0.4, -0.6, -1.2, 0.3, 1.0, 2.6, 2.7])
@@ -67,3 +69,11 @@ def test_joint_is_the_papers_algorithm_with_its_forgetting(rule, tolerance):
     )
     np.testing.assert_allclose(result.cov, covs, atol=tolerance)
     assert result.log_likelihood == pytest.approx(log_likelihood, abs=tolerance)
+
+
+def test_a_predicted_reading_allows_for_the_censored_ones_before_it():
+    data = jc.Data([0.0, 0.1, 0.2], {"y": [0.0] * 3}, below={"y": [True] * 3})
+    result = jc.forecast(ou(mean=2.0), data, [0.3], censoring=jc.Joint())
+    output, reading = result.outputs["y"], result.predicted["y"]
+    assert output.mean < 0
+    assert [reading.mean, reading.sd] == pytest.approx([output.mean, np.hypot(output.sd, 0.3)], abs=1e-3)

@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxcensor as jc
 from benchmarks.lorenz96 import lorenz96
 from jaxcensor._gaussian import quadrature
 
-from .systems import CENSORED, COUPLED, GAUSSIAN, PUSH, SAMPLING, TIMES, distance, label, ou
+from .systems import CENSORED, COUPLED, GAUSSIAN, PUSH, SAMPLING, TIMES, Decay, distance, label, ou
 
 
 @pytest.mark.parametrize(
@@ -130,3 +130,36 @@ def test_bounds_truncate_the_belief(method):
     later = jc.filter(system, CENSORED, method=method, key=0).states["x"]
     assert (later.mean > 0).all() and (later.interval()[0] >= 0).all()
     assert (jc.filter(ou(), CENSORED).states["x"].mean < 0).any()
+
+
+class Quickening(Decay):
+    def dynamics(self, t, x, u):
+        return {"x": -t * x.x}
+
+
+def test_noise_is_resolved_where_the_dynamics_quicken_within_an_interval():
+    system = jc.System(Quickening(), initial={"x": jc.Prior(0.0, sd=0)}, process_sd={"x": 1}, observation_sd={"y": 1})
+    result = jc.filter(system, jc.Data([5.0], {}), method=jc.ParticleFilter(20000), key=0)
+    assert result.states["x"].sd == pytest.approx(np.sqrt(special.dawsn(5.0)), rel=0.03)
+
+
+class Rounded(Decay):
+    def observe(self, t, x, u):
+        return {"y": x.x.round()}
+
+
+def test_sigma_points_learn_from_an_output_with_no_derivative():
+    system = jc.System(Rounded(), initial={"x": jc.Prior(0.0, sd=10)}, observation_sd={"y": 2})
+    estimate = jc.filter(system, jc.Data([0.0], {"y": [12.0]}), method=jc.UKF()).states["x"]
+    assert [estimate.mean[0], estimate.sd[0]] == pytest.approx([12 * 100 / 104, (1 / 100 + 1 / 4) ** -0.5], abs=0.4)
+
+
+class Delayed(Decay):
+    def breaks(self):
+        return [self.level]
+
+
+def test_the_ekf_warns_that_it_cannot_time_a_break():
+    initial, track = {"x": jc.Prior(0.0, sd=1)}, {"level": jc.Prior(1.0, sd=1)}
+    with pytest.warns(UserWarning, match="sets one of the model's breaks"):
+        jc.filter(jc.System(Delayed(), initial=initial, track=track, observation_sd={"y": 1}), jc.Data([2.0], {}))

@@ -115,3 +115,25 @@ def test_times_on_the_wrong_side_are_refused():
         jc.forecast(ou(), MEASURED, [5.0, 20.0])
     with pytest.raises(jc.InputError, match="before t0"):
         jc.smooth(ou(), MEASURED, times=[-1.0])
+
+
+class Line(jc.Model):
+    states = {"x": jc.Identity(), "slope": jc.Identity()}
+    outputs = {"y": jc.Identity()}
+
+    def dynamics(self, t, x, u):
+        return {"x": x.slope, "slope": 0}
+
+    def observe(self, t, x, u):
+        return {"y": x.x}
+
+
+def test_a_diffuse_prior_gives_least_squares():
+    times = np.arange(16.0)
+    values = 1 + 0.5 * times + 0.1 * np.cos(2.4 * times)
+    initial = {"x": jc.Prior(0.0, sd=1e5), "slope": jc.Prior(0.0, sd=1e5)}
+    result = jc.smooth(jc.System(Line(), initial=initial, observation_sd={"y": 0.1}), jc.Data(times, {"y": values}))
+    line, cov = np.polyfit(times, values, 1, w=np.full(16, 10.0), cov="unscaled")
+    first = [result.states[name] for name in ("slope", "x")]
+    assert [one.mean[0] for one in first] == pytest.approx(line, abs=5e-4)
+    assert [one.sd[0] for one in first] == pytest.approx(np.sqrt(np.diag(cov)), rel=0.01)

@@ -31,6 +31,7 @@ from .linear import (
     perturbed,
     varying,
 )
+from .tracing import inner_programs
 
 Output = TypeVar("Output")
 
@@ -99,7 +100,7 @@ def _inlines(jaxpr: Any) -> bool:
         elif equation.primitive.name not in _INLINE or _needs_library(equation):
             return False
         else:
-            inner = [value for value in jax.tree.leaves(equation.params) if hasattr(value, "eqns")]
+            inner = inner_programs(equation)
         if not all(map(_inlines, inner)):
             return False
     return True

@@ -9,7 +9,6 @@ import numpy as np
 from .._base.errors import InputError, SolverError, check_names
 from .._description.data import Data
 from .._description.model import replace
-from .._readers import to_frame
 from .._readers.explanation import count
 from .._report.files import csv_bytes
 from .._report.tables import Table
@@ -82,5 +81,5 @@ def _readings(data: Data, figures: int | None = None) -> bytes:
         return {name: end if figures is None else shorten(end) for name, end in ends.items()}
 
     return csv_bytes(
-        to_frame(replace(data, inputs={}, _doses={}, _lower=rounded(data._lower), _upper=rounded(data._upper)))
+        replace(data, inputs={}, _doses={}, _lower=rounded(data._lower), _upper=rounded(data._upper)).to_frame()
     )

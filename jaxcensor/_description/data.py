@@ -1,7 +1,7 @@
 """`Data`: readings, each held as an interval."""
 
 from collections.abc import Iterable, Mapping, Sequence, Sized
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,9 @@ from .._base.errors import InputError, check_names
 from .model import replace
 from .subjects import Rows, as_subjects
 from .treatment import Dose, DoseTable, Steps, as_inputs, pad_doses, pad_steps, tabulate, untabulate
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Data(Rows):
@@ -139,6 +142,17 @@ class Data(Rows):
             lowers[name] = xp.where(lower < floor, -np.inf, xp.minimum(lower, ceiling))
             uppers[name] = xp.where(upper > ceiling, np.inf, xp.maximum(upper, floor))
         return replace(self, _lower=lowers, _upper=uppers)
+
+    def to_frame(self) -> "DataFrame":
+        """A wide table of cells such as "<50", in natural units at full precision, which `jc.read` takes back.
+
+        The columns are `subject` for a batch, `time`, `t0` if the data have one, the outputs and the inputs. An array
+        has a column for each element, such as `y[0]`. Doses and the switches of inputs have rows of their own, marked
+        by `evid` 1 and 2. To read inputs back, name their columns in `inputs`.
+        """
+        from .._readers import to_frame
+
+        return to_frame(self)
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.times):

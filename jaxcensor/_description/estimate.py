@@ -35,20 +35,25 @@ class Estimate:
 
     @property
     def median(self) -> AnyArray:
-        """The median, in natural units."""
+        """The median, in natural units, of the shape of `mean`."""
         return self._natural(self.mean)
 
     def interval(self, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
-        """The central interval `(lower, upper)` with this probability, in natural units."""
+        """The central interval `(lower, upper)` with this probability, in natural units, each shaped like `mean`."""
         half = float(scipy.special.ndtri(tails(level)[1])) * self.sd
         return self._natural(self.mean - half), self._natural(self.mean + half)
 
     def probability(self, *, below: Any = None, above: Any = None) -> AnyArray:
-        """The probability of lying under `below`, or over `above`, in natural units. Give one of the two."""
+        """The probability of lying under `below`, or over `above`, in natural units. Give one of the two.
+
+        The limit is a number, or broadcasts against `mean`, whose shape the result has.
+        """
         if (below is None) == (above is None):
             raise InputError("Give one limit, as in probability(below=50) or probability(above=50).")
         limit = as_floats(below if above is None else above, "The limit")
         xp, (least, most) = namespace(self, limit), self.scale.domain
+        if self._bounds is not None:
+            least, most = xp.maximum(least, self._bounds[0]), xp.minimum(most, self._bounds[1])
         scaled = xp.where(limit <= least, -np.inf, xp.where(limit >= most, np.inf, self.scale.forward(limit)))
         with np.errstate(all="ignore"):
             gap = scaled - self.mean if above is None else self.mean - scaled

@@ -57,27 +57,34 @@ class Model(_Base):
     inputs: ClassVar[tuple[str, ...]] = ()
 
     def dynamics(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
-        """The rate of change of every state, by name, in natural units per unit of time."""
+        """The rate of change of every state, by name, of its scale's shape, in natural units per unit of time."""
         raise InputError(f"{type(self).__name__} needs a method dynamics(self, t, x, u).")
 
     def observe(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
-        """Every output, by name, in natural units and free of noise."""
+        """Every output, by name, of its scale's shape, in natural units and free of noise."""
         raise InputError(f"{type(self).__name__} needs a method observe(self, t, x, u).")
 
     def start(self, u: Any) -> Mapping[str, Any]:
-        """Optional: initial medians by name, in natural units, for states whose `Prior` gives none."""
+        """Optional: initial medians by name, in each state's units and shape, for states whose `Prior` gives none."""
         return {}
 
     def dose(self, amount: Any, state: str, u: Any) -> Any:
-        """Optional: what a dose of `amount` adds to the state called `state`, in that state's natural units."""
+        """Optional: what a dose of `amount` adds to the state called `state`, in that state's natural units.
+
+        `amount` is a scalar, and the result a scalar or of the state's shape.
+        While infusions into one state overlap, `amount` is their total.
+        """
         return amount
 
     def noise(self, t: Any, y: Any, u: Any) -> Mapping[str, Any]:
-        """Optional: a factor on `observation_sd`, by output, at the prediction `y` in natural units."""
+        """Optional: a factor on `observation_sd`, by output, at the prediction `y` in natural units.
+
+        Each is a pure number, or an array of its output's shape.
+        """
         return {}
 
     def breaks(self) -> Any:
-        """Optional: the times at which the dynamics jump. The solver stops at each."""
+        """Optional: the times, of shape (breaks,), at which the dynamics jump. The solver stops at each."""
         return ()
 
     def __reduce__(self) -> tuple[Any, ...]:

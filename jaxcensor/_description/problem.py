@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.errors import InputError, check_names, unknown
+from .._base.tracing import depends_on
 from .layout import Layout, named_tuple
 from .model import Model, replace
 from .system import Prior, System, output_layout, state_layout, tracked_layout
@@ -90,6 +91,10 @@ class Problem:
         low, high = (jnp.asarray(self.layout.forward(jax.lax.stop_gradient(side))) for side in (lower, upper))
         return jnp.where(jnp.isfinite(low), low, -jnp.inf), jnp.where(jnp.isfinite(high), high, jnp.inf)
 
+    def tracks_a_break(self) -> bool:
+        """Whether the time of any break depends on a tracked parameter."""
+        return depends_on(lambda z: jnp.asarray(self._model(z, {}).breaks(), dtype=float), jnp.zeros(self.size))
+
     def begin(self, z: Array, u: Inputs) -> Array:
         """The initial states, given a draw from `prior`. Through `start` they may depend on tracked parameters."""
         model, inputs = self._model(z, u), self._inputs(u)
@@ -124,13 +129,22 @@ class Problem:
 
     def observe(self, t: Any, z: Array, u: Inputs) -> Array:
         """The outputs in natural units."""
+
+        def read(natural: Array) -> Array:
+            arguments = (t, self._named(natural), self._inputs(u))
+            values = self._call(self._model(z, u), "observe", arguments, self.outputs, "output", self.outputs.names)
+            return jnp.asarray(self.outputs.join(values))
+
         natural = self.states.inverse(self._representable(z))
         floors = self.states.join({name: -scale.domain[0] if scale.logarithmic else 0 for name, scale in self.states})
-        if floors.any():  # far under its floor a state is only the solver's error, which may even be negative
-            natural = jnp.where((floors > 0) & (natural < 1e-4 * floors), 0.0, natural)
-        arguments = (t, self._named(natural), self._inputs(u))
-        values = self._call(self._model(z, u), "observe", arguments, self.outputs, "output", self.outputs.names)
-        return jnp.asarray(self.outputs.join(values))
+        if not floors.any():
+            return read(natural)
+        # Far under its floor a state is only the solver's error, which may even be negative, so it is read as 0.
+        error = jnp.where((floors > 0) & (natural < 1e-4 * floors), natural, 0.0)
+        # Its derivative lets a reading lift it, but would swamp the other terms of an output that cannot itself be 0.
+        may_be_zero = self.outputs.mask(name for name, scale in self.outputs if scale.domain[0] < 0)
+        flat = read(natural - error)
+        return jnp.where(may_be_zero, read(natural - jax.lax.stop_gradient(error)), flat) if may_be_zero.any() else flat
 
     def vanished(self, outputs: Array) -> Array:
         """Which natural outputs are at or under the low end of their scale, as a concentration is before any dose."""
@@ -144,7 +158,7 @@ class Problem:
         """The model's factor on each observation sd, at these natural outputs."""
         predicted = named_tuple(self.outputs.names)(**self.outputs.split(outputs))
         factors = self._call(self._model(z, u), "noise", (t, predicted, self._inputs(u)), self.outputs, "output", ())
-        return jnp.asarray(self.outputs.join({name: factors.get(name, 1.0) for name in self.outputs.names}))
+        return jnp.abs(self.outputs.join({name: factors.get(name, 1.0) for name in self.outputs.names}))
 
     def _held(self, vector: Any, value: Any) -> Array:
         if self.fixed is None:

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._base.arrays import AnyArray, is_traced
-from .._base.errors import InputError, unknown
+from .._base.errors import InputError
 from . import tables
 from .data import Data
 from .estimate import Estimate
@@ -54,7 +54,8 @@ class Result(Run):
     """Estimates from `filter`, `smooth` or `forecast`, one row for each of `times`.
 
     - `states`, `parameters`, `outputs`: an `Estimate` by name, of shape (rows, ...). Outputs are free of noise.
-    - `predicted`: each reading with its noise, given the rows before it; from `smooth`, given all the others.
+    - `predicted`: each reading with its noise, given the rows before it. From `smooth`, a censored or missing reading
+      is given all the others, and a measured one is itself.
     - `cov`: shape (rows, n, n), on the scales, ordered as `names`; `None` if it was not kept.
     - `log_likelihood`: of all the readings, as a density on the outputs' scales; -inf after a failure.
       `running_log_likelihood` has shape (rows,).
@@ -136,12 +137,6 @@ class Result(Run):
             ends = self.data.intervals(name) if name in self.data.outputs else (np.full(output.mean.shape, np.nan),) * 2
             lower[name], upper[name] = forward_interval(output.scale, *open_ends(output.scale, *ends))
         return lower, upper
-
-    def _find(self, name: str) -> Estimate:
-        everything = self.parameters | self.states | self.outputs
-        if name not in everything:
-            raise unknown("quantity", name, everything)
-        return everything[name]
 
     def __repr__(self) -> str:
         if is_traced(self):

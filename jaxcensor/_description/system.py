@@ -14,6 +14,8 @@ from .layout import Layout, named_tuple
 from .model import Model, parameter_scales
 from .scales import Scale
 
+CORRELATIONS = ("initial_correlation", "process_correlation", "observation_correlation")
+
 
 class Prior(eqx.Module):
     """A Gaussian belief about a state or parameter, on that quantity's scale.
@@ -54,6 +56,8 @@ class System(eqx.Module):
     - `track`: a `Prior` for each parameter to estimate along with the states.
     - The correlations: `{("a", "b"): 0.5}`, or a matrix. Its order is the states then the tracked parameters (or the
       states alone), or the outputs, as the model declares them.
+
+    Each sd is a number, or an array of its quantity's shape. `t0` is a number, in the model's unit of time.
     """
 
     model: Model
@@ -110,7 +114,7 @@ class System(eqx.Module):
         for field, show in [("initial", repr), ("track", repr), ("process_sd", _short), ("observation_sd", _short)]:
             if entries := getattr(self, field):
                 lines.append(f"{field}={{{', '.join(f'{name!r}: {show(value)}' for name, value in entries.items())}}}")
-        for field in ("t0", "initial_correlation", "process_correlation", "observation_correlation"):
+        for field in ("t0", *CORRELATIONS):
             if getattr(self, field) is not None:
                 lines.append(f"{field}={_short(getattr(self, field))}")
         return "System(\n" + "".join(f"    {line},\n" for line in lines) + ")"

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.cpu import matmul
-from .._base.errors import Failure
+from .._base.errors import Failure, warn
 from .._base.loop import select, while_loop
+from .._base.tracing import is_affine
 from .._description.problem import Inputs, Noise, Problem
 from .._gaussian.belief import Affine, Gaussian, transform
 from .._gaussian.censoring import Update, forget
@@ -53,6 +54,11 @@ class GaussianTracker:
 
     def start(self, inputs: Inputs, key: Array, guide: Guide | None) -> Memory:
         mean, sd = self.problem.prior()
+        if not self.method.uses_spread and self.problem.tracks_a_break():
+            warn(
+                "A tracked parameter sets one of the model's breaks. The EKF learns nothing from when a jump happens, "
+                "so use UKF(), or estimate that parameter with fit."
+            )
         belief = Gaussian(mean, covariance(sd, self.problem.system.initial_correlation))
         memory = Memory(belief.padded(self.rule.slots), no_sites(self.rule.slots))
         if self.problem.uses_start:
@@ -102,13 +108,15 @@ class GaussianTracker:
         def predict(z: Array) -> Array:
             return problem.on_scale(problem.observe(row.time, z, row.inputs), vanished)
 
-        affine = refinement.is_affine(predict, about.mean)
+        affine = is_affine(predict, about.mean)  # then there is nothing to refine
+
+        def readings(about: Gaussian) -> Affine:
+            count = len(seen)
+            linear = tangent(predict, about.mean, count) if affine else self.method.linearise(predict, about, count)
+            return linear._replace(noise=linear.noise + error)
 
         def attempt(about: Gaussian) -> tuple[Affine, Update]:
-            linear = (
-                tangent(predict, about.mean, len(seen)) if affine else self.method.linearise(predict, about, len(seen))
-            )
-            linear = linear._replace(noise=linear.noise + error)
+            linear = readings(about)
             return linear, self.rule.update(*memory, linear, row.lower, row.upper)
 
         if affine:
@@ -119,7 +127,11 @@ class GaussianTracker:
             if (nodes := self.method.correction_nodes(size)) is not None:
                 ends, correlation = self.rule.carried(row.lower, row.upper), problem.system.observation_correlation
                 update = refinement.match_moments(update, linear, predict, sd, correlation, ends, nodes)
-        predicted = marginals(first.image(prior))
+        if self.rule.corrects_reports:
+            informed = self.rule.posterior(Update(*memory, jnp.zeros(())))[0].leading(size)
+            predicted = marginals(readings(informed).image(informed))
+        else:
+            predicted = marginals(first.image(prior))
         if self.settings.adapt is not None:
             moments = _innovation_moments(prior, update.joint, linear)
             noise = self.settings.adapt.revise(noise, seen, ratio(moments[0], factor**2), *moments[1:], spacing)
@@ -153,7 +165,7 @@ class GaussianTracker:
             linear, update = attempt(about)
             posterior = self._about(update.joint, guide)
             urgency = refinement.astray(predict, linear, memory.belief.mean[:size], posterior.mean, row)
-            share = jnp.where(count + 1 < own, 1.0, 0.5 * urgency * self.rule.may_iterate)
+            share = jnp.where(count + 1 < own, 1.0, 0.5 * urgency * (not self.rule.corrects_reports))
             again = seen.any() & (share > 0) & (count + 1 < own + refinement.RESCUES)
             following = lax.cond(again, lambda: refinement.towards(predict, about, posterior, share), lambda: about)
             state = (following, select(count == 0, linear, first), linear, update)

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.interpreters import partial_eval
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
@@ -24,13 +23,6 @@ from .tracker import Row
 
 Predict = Callable[[Array], Array]  # from the state to the outputs, on their scales
 RESCUES = 30  # the most damped iterations of one update
-
-
-def is_affine(predict: Predict, point: Array) -> bool:
-    """Whether the derivative is seen, while tracing, not to depend on the point. Then there is nothing to mend."""
-    jaxpr = jax.make_jaxpr(lambda at, direction: jax.jvp(predict, (at,), (direction,))[1])(point, point).jaxpr
-    used = partial_eval.dce_jaxpr(jaxpr, [True])[1]
-    return not used[-2]
 
 
 def astray(predict: Predict, linear: Affine, prior: Array, posterior: Array, row: Row) -> Array:

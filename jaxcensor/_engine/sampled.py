@@ -22,6 +22,8 @@ from .._methods.ode import Span
 from .._methods.sampling import Cloud, EnKF, Sampler, correlate
 from .tracker import Marginals, Outcome, Row, Settings, Summary
 
+_REDRAWS = 1000
+
 
 class Members(NamedTuple):
     cloud: Cloud
@@ -42,6 +44,19 @@ class Predictions(NamedTuple):
     vanished: Array
 
 
+def _by_rejection(allowed: Callable[[Cloud], Array], fallback: Cloud, key: Array) -> Cloud:
+    """Standard normal draws that are allowed. A member that finds none in time keeps its fallback."""
+
+    def redraw(carry: Any) -> Any:
+        turn, found, chosen = carry
+        draws = jax.random.normal(jax.random.fold_in(key, turn), chosen.shape)
+        taken = allowed(draws) & ~found
+        return turn + 1, found | taken, jnp.where(taken, draws, chosen)
+
+    start = (0, jnp.zeros(fallback.shape[1], bool), lax.stop_gradient(fallback))
+    return lax.while_loop(lambda carry: (carry[0] < _REDRAWS) & ~carry[1].all(), redraw, start)[2]
+
+
 class PathTracker:
     """One random path, which is what `simulate` follows. The two filters below differ from it only in `update`."""
 
@@ -53,7 +68,7 @@ class PathTracker:
     def start(self, inputs: Inputs, key: Array, guide: None) -> Members:
         problem, (mean, sd) = self.problem, self.problem.prior()
         members, key = Members(mean, jnp.full(self.size, -jnp.log(self.size)), key).draw()
-        standard = jax.random.normal(key, (problem.size, self.size))
+        standard, correlation = jax.random.normal(key, (problem.size, self.size)), problem.system.initial_correlation
         if self.bounds is not None and not problem.uses_start:
             ends = [
                 jnp.clip(jnp.where(sd > 0, ratio(end - mean, sd), end - mean + side), -9, 9)
@@ -61,10 +76,16 @@ class PathTracker:
             ]
             lower, upper = (lax.stop_gradient(end)[:, None] for end in ends)
             standard = jax.random.truncated_normal(key, lower, upper, standard.shape)
-        members = members._replace(cloud=mean[:, None] + correlate(standard, sd, problem.system.initial_correlation))
-        if problem.uses_start:
-            members = self.jump(members, lambda z: problem.begin(z, inputs), None)[0]
-        return members._replace(cloud=self.clipped(members.cloud))
+
+        def placed(standard: Cloud) -> Cloud:
+            drawn = members._replace(cloud=mean[:, None] + correlate(standard, sd, correlation))
+            return (
+                self.jump(drawn, lambda z: problem.begin(z, inputs), None)[0] if problem.uses_start else drawn
+            ).cloud
+
+        if self.bounds is not None and (problem.uses_start or correlation is not None):
+            standard = _by_rejection(lambda draws: self.inside(placed(draws)), standard, key)
+        return members._replace(cloud=self.clipped(placed(standard)))
 
     def advance(
         self, members: Members, interval: Interval, noise: Noise, step: Array, guide: None
@@ -93,6 +114,9 @@ class PathTracker:
     def clipped(self, cloud: Cloud) -> Cloud:
         return cloud if self.bounds is None else jnp.clip(cloud, self.bounds[0][:, None], self.bounds[1][:, None])
 
+    def inside(self, cloud: Cloud) -> Array:
+        return (self.clipped(cloud) == cloud).all(0)
+
     def predictions(self, cloud: Cloud, row: Row, noise: Noise) -> Predictions:
         def one(z: Array) -> Predictions:
             outputs = self.problem.observe(row.time, z, row.inputs)
@@ -100,7 +124,7 @@ class PathTracker:
                 self.problem.noise_factor(row.time, z, row.inputs, outputs),
                 self.problem.vanished(outputs),
             )
-            return Predictions(self.problem.on_scale(outputs, vanished), jnp.abs(noise.observation * factor), vanished)
+            return Predictions(self.problem.on_scale(outputs, vanished), noise.observation * factor, vanished)
 
         return jax.vmap(one, 1, 1)(cloud)
 
@@ -140,10 +164,9 @@ class EnsembleTracker(PathTracker):
             errors = correlate(jax.random.normal(key, value.shape), root(variance), correlation)
             value, variance = value + errors - errors.mean(1, keepdims=True), 0 * variance
         cloud, log_likelihood = adjust(cloud, value, variance, lower, upper, method.localisation)
-        cloud = self.clipped(cloud)
-        summary = self.summary(
-            cloud, weights, self.predictions(cloud, row, noise), _output_marginals(prior, weights, True)
-        )
+        bounded, predicted = self.clipped(cloud), _output_marginals(prior, weights, noisy=True)
+        summary = self.summary(bounded, weights, self.predictions(bounded, row, noise), predicted)
+        cloud = jnp.where(seen.any(), bounded, cloud)  # so that extra rows change nothing
         off_scale = (
             jnp.where(gone, row.lower > -jnp.inf, seen & prior.vanished.any(1)).any() | ~jnp.isfinite(value).all()
         )
@@ -169,7 +192,7 @@ class ParticleTracker(PathTracker):
         gained = row_log_likelihood(value, sd, correlation, row.lower, row.upper, uniforms)
         gained = jnp.where((predictions.vanished & (row.lower > -jnp.inf)[:, None]).any(0), -jnp.inf, gained)
         log_likelihood = logsumexp(log_weights + gained) - logsumexp(log_weights)
-        log_weights += jnp.where((self.clipped(cloud) == cloud).all(0), gained, -jnp.inf)
+        log_weights += jnp.where(self.inside(cloud), gained, -jnp.inf)
         total = logsumexp(log_weights)
         weights = jnp.exp(log_weights - total)
         effective = 1 / (weights**2).sum()
@@ -180,7 +203,9 @@ class ParticleTracker(PathTracker):
                 self.size, -jnp.log(self.size), weights.dtype
             )
 
-        cloud, log_weights = lax.cond(effective < self.size / 2, resample, lambda: (cloud, log_weights - total))
+        seen = is_reading(row.lower, row.upper).any()  # if not, the bounds shape the report alone
+        carried = jnp.where(seen, log_weights - total, members.log_weights)
+        cloud, log_weights = lax.cond(seen & (effective < self.size / 2), resample, lambda: (cloud, carried))
         failure = jnp.where(total == -jnp.inf, Failure.IMPOSSIBLE, Failure.NONE)
         failure = jnp.where(jnp.isfinite(predictions.value).all(), failure, Failure.OUTPUT)
         return Outcome(

@@ -8,6 +8,7 @@ from .._base.arrays import epsilon
 from .search import Function
 
 _WIDEST = 1.5  # a larger standard error on a log scale spans so many orders of magnitude that it says nothing
+_FLAT = 0.01  # above this curvature, even a quantity with no error bar of its own widens those of the others
 
 
 class Curvature(NamedTuple):
@@ -31,7 +32,7 @@ def hessian(function: Function, point: np.ndarray, units: np.ndarray, bounded: n
 def analyse(matrix: np.ndarray, gradient: np.ndarray, bounded: np.ndarray, held: np.ndarray) -> Curvature:
     """Invert the Hessian where it is firmly positive. The `held` coordinates lie on a boundary, and are left out."""
     bend = np.abs(np.diag(matrix))
-    flat = ~held & ((bend == 0) | (bounded & (bend < _WIDEST**-2)))
+    flat = ~held & ((bend == 0) | (bounded & (bend < _WIDEST**-2) & (np.diag(matrix) < _FLAT)))
     scale = np.where(held | flat, 0.0, 1 / np.sqrt(np.where(bend > 0, bend, 1.0)))
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale) + np.diag(held | flat))
     firm = values > epsilon() ** 0.3

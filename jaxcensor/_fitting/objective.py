@@ -32,11 +32,11 @@ class Objective:
 
     def __init__(self, job: Job, options: Options, space: Space, priors: Mapping[str, Prior]) -> None:
         self.job, self.space, self.repeated = job, space, Repeated(job, options)
-        self.centre, self.precision = _prior_terms(space, space.read(job.system), priors)
+        self.centre, self.precision = _prior_terms(space, space.on_scales(space.read(job.system)), priors)
         self.latest: tuple[bytes, float, np.ndarray] | None = None
 
     def penalty(self, vector: np.ndarray) -> float:
-        return 0.5 * float(self.precision @ (vector - self.centre) ** 2)
+        return 0.5 * float(self.precision @ (self.space.on_scales(vector) - self.centre) ** 2)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         if self.latest is None or self.latest[0] != vector.tobytes():
@@ -44,7 +44,8 @@ class Objective:
                 _value_and_gradient, (self.job.settings, self.space), (self.job.system, vector)
             )
             value = self.penalty(vector) - float(values.sum(dtype=float))
-            gradient = self.precision * (vector - self.centre) - gradients.sum(0, dtype=float)
+            pull = self.precision * (self.space.on_scales(vector) - self.centre) * self.space.stretch(vector)
+            gradient = pull - gradients.sum(0, dtype=float)
             sound = np.isfinite(value) and np.isfinite(gradient).all()
             self.latest = (vector.tobytes(), *((value, gradient) if sound else (np.inf, np.zeros_like(gradient))))
         return self.latest[1:]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
+from .._base.errors import InputError
 from .._description.estimate import Estimate, tails
 from .._description.layout import element_labels
 from .._description.scales import Scale
@@ -15,6 +16,8 @@ from .._description.system import System
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+PROFILE_DEPTH = 3.5  # how far the log-likelihood is followed down; enough for a 99% interval
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class Profile:
         peak, ends = int(np.argmin(root)), []
         for side, limit in zip((slice(peak, None, -1), slice(peak, None)), self.scale.domain):
             beyond = int(np.argmax(root[side] >= cutoff))
+            if not beyond and 0.5 * root[side][-1] ** 2 >= PROFILE_DEPTH:
+                raise InputError(f"The profile does not reach far enough for a level of {level}; use 0.99 or less.")
             pair = slice(beyond - 1, beyond + 1)
             ends.append(
                 float(self.scale.inverse(np.interp(cutoff, root[side][pair], scaled[side][pair]))) if beyond else limit

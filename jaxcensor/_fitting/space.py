@@ -12,10 +12,8 @@ from .._base.arrays import AnyArray, as_parameter, is_traced, namespace
 from .._base.errors import InputError, check_names, unknown
 from .._description.layout import Layout
 from .._description.model import parameter_scales, replace
-from .._description.scales import Identity, Log10, Scale
-from .._description.system import System, output_layout, state_layout, tracked_layout
-
-_CORRELATIONS = ("initial_correlation", "process_correlation", "observation_correlation")
+from .._description.scales import Identity, Log10, Scale, Tangent
+from .._description.system import CORRELATIONS, System, output_layout, state_layout, tracked_layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +36,7 @@ class Space:
     """Each free quantity on its scale, end to end. Standard deviations are on log10.
 
     A correlation matrix is searched through the rows of its Cholesky factor, which keeps it valid whatever the vector.
+    A `Tangent` value is searched through its inverse hyperbolic sine, which near 0 and 1 behaves as a log scale does.
     """
 
     layout: Layout
@@ -54,7 +53,7 @@ class Space:
         ]
         for name, *others in dict.fromkeys(filter(None, groups)):
             followers += [(name, _follower(system, options, name, other)) for other in others]
-            if name in _CORRELATIONS:
+            if name in CORRELATIONS:
                 blocks.append(_block(system, name))
             elif name in ("process_sd", "observation_sd"):
                 if not getattr(system, name):
@@ -63,7 +62,7 @@ class Space:
             elif name in options:
                 chosen[name] = options[name]
             else:
-                raise unknown("quantity", name, [*options, "process_sd", "observation_sd", *_CORRELATIONS], "free")
+                raise unknown("quantity", name, [*options, "process_sd", "observation_sd", *CORRELATIONS], "free")
         entries = {}
         for name, (path, scale) in chosen.items():
             value = _read(system, path)
@@ -103,11 +102,25 @@ class Space:
                 0.999 * matrix[np.ix_(coordinates, coordinates)] + 0.001 * np.eye(len(coordinates))
             )
             parts.append((factor / np.diag(factor)[:, None])[np.tril_indices(len(factor), -1)])
-        return np.concatenate(parts).astype(float)
+        values = np.concatenate(parts).astype(float)
+        return np.where(self._tangents, np.arcsinh(values), values)
+
+    def on_scales(self, vector: AnyArray) -> AnyArray:
+        """The vector with its `Tangent` entries on that scale."""
+        xp = namespace(vector)
+        return xp.where(self._tangents, xp.sinh(xp.where(self._tangents, vector, 0.0)), vector)
+
+    def stretch(self, vector: np.ndarray) -> np.ndarray:
+        """The derivative of `on_scales`."""
+        return np.cosh(np.where(self._tangents, vector, 0.0))
+
+    @property
+    def _tangents(self) -> np.ndarray:
+        return self.layout.mask(name for name, scale in self.layout if isinstance(scale, Tangent))
 
     def write(self, system: System, vector: AnyArray) -> System:
         """The system with these values."""
-        values, scales = self.layout.split(vector), dict(self.layout)
+        values, scales = self.layout.split(self.on_scales(vector)), dict(self.layout)
         for name, path in self.followers:
             scale, leader = scales[name], self.paths[self.layout.names.index(name)]
             gap = scale.forward(_read(system, path)) - scale.forward(_read(system, leader))
@@ -120,10 +133,10 @@ class Space:
         return system
 
     def reported(self, vector: AnyArray) -> AnyArray:
-        """The quantities that `layout` names, on their scales. Only correlations differ from the vector."""
+        """The quantities that `layout` names, on their scales."""
         xp = namespace(vector)
         parts = [xp.arctanh(matrix[np.tril_indices(len(matrix), -1)]) for matrix in self._matrices(vector)]
-        return xp.concatenate([vector[: len(vector) - sum(map(len, parts))], *parts])
+        return xp.concatenate([self.on_scales(vector)[: len(vector) - sum(map(len, parts))], *parts])
 
     def _matrices(self, vector: AnyArray) -> list[AnyArray]:
         counts = [len(coordinates) * (len(coordinates) - 1) // 2 for _, coordinates, _ in self.blocks]

@@ -78,10 +78,15 @@ def condition(belief: Gaussian, functional: Array, gain: Array, cross: Array, sh
     return Gaussian(belief.mean + gain * shift, symmetric(twice))
 
 
+def _gain(cross: Float[Array, "k n"], cov: Float[Array, "k k"]) -> Float[Array, "n k"]:
+    # After a diffuse prior, a real direction may keep only a few roundings' worth of its variance.
+    whitener = factorise(cov, share=16 * epsilon())[1]
+    return matmul(matmul(whitener, cross).T, whitener)
+
+
 def revise(belief: Gaussian, cross: Float[Array, "k n"], before: Gaussian, after: Gaussian) -> Gaussian:
     """The belief once something jointly Gaussian with it, with covariance `cross`, moves from `before` to `after`."""
-    whitener = factorise(before.cov)[1]
-    gain = matmul(matmul(whitener, cross).T, whitener)
+    gain = _gain(cross, before.cov)
     cov = belief.cov + matmul(matmul(gain, after.cov - before.cov), gain.T)
     return Gaussian(belief.mean + matmul(gain, after.mean - before.mean), symmetric(cov))
 
@@ -103,8 +108,17 @@ def rows(array: Array, indices: Array) -> Array:
 
 
 def smooth_back(filtered: Gaussian, kept: Array, maps: Sequence[Affine], later: Gaussian) -> Gaussian:
-    """One Rauch-Tung-Striebel step. The coordinates `kept` went through `maps`, and are now known to be `later`."""
-    predicted, cross = take(filtered, kept), rows(filtered.cov, kept)
+    """One Rauch-Tung-Striebel step. The coordinates `kept` went through `maps`, and are now known to be `later`.
+
+    With the maps as x -> Mx + noise N, the covariance is (I - GM)P(I - GM)' + G(N + later)G'. Unlike the usual form,
+    this subtracts no large variances from each other.
+    """
+    unit = jnp.eye(len(filtered.mean))
+    slope, given = rows(unit, kept), Gaussian(rows(filtered.mean, kept), jnp.zeros_like(later.cov))
     for affine in maps:
-        predicted, cross = transform(predicted, affine), _push(affine, cross)
-    return revise(filtered, cross, predicted, later)
+        slope, given = _push(affine, slope), transform(given, affine)
+    cross = matmul(slope, filtered.cov)
+    gain = _gain(cross, symmetric(matmul(cross, slope.T)) + given.cov)
+    rest = unit - matmul(gain, slope)
+    cov = matmul(matmul(rest, filtered.cov), rest.T) + matmul(matmul(gain, given.cov + later.cov), gain.T)
+    return Gaussian(filtered.mean + matmul(gain, later.mean - given.mean), symmetric(cov))

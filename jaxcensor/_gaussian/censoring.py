@@ -31,7 +31,7 @@ class Update(NamedTuple):
 class Censoring:
     """The base of the censoring rules."""
 
-    may_iterate: ClassVar[bool] = True  # whether an update that has gone astray is tried again
+    corrects_reports: ClassVar[bool] = False  # whether the belief that is carried differs from the one reported
 
     @property
     def slots(self) -> int:
@@ -93,7 +93,7 @@ class Joint(Censoring):
     memory: int = 8
     rule: Rule = dataclasses.field(default="qmc", kw_only=True)
     points: int = dataclasses.field(default=1024, kw_only=True)
-    may_iterate: ClassVar[bool] = False
+    corrects_reports: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         limits.check_count("The memory of Joint", self.memory, 1, limits.WINDOW)

@@ -47,14 +47,14 @@ def covariance(sd: Float[Array, " n"], correlation: Float[Array, "n n"] | None) 
     return jnp.outer(sd, sd) * (jnp.eye(len(sd)) if correlation is None else correlation)
 
 
-def factorise(cov: Float[Array, "n n"], negligible: Any = 0.0) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+def factorise(cov: Float[Array, "n n"], negligible: Any = 0.0, share: float | None = None) -> tuple[Array, Array]:
     """The Cholesky factor `L` of a semi-definite matrix, and `W`, its inverse on the range.
 
-    A coordinate that the earlier ones determine, to rounding or to a variance of `negligible`, gets a zero column in
-    `L` and a zero row in `W`. `W.T @ W` is a generalised inverse of `cov`.
+    A coordinate that the earlier ones determine, to this `share` of its variance or to a variance of `negligible`,
+    gets a zero column in `L` and a zero row in `W`. `W.T @ W` is a generalised inverse of `cov`.
     """
     size = len(cov)
-    threshold = jnp.maximum(epsilon() ** 0.7 * diagonal(cov), negligible)
+    threshold = jnp.maximum((share or epsilon() ** 0.7) * diagonal(cov), negligible)
 
     def eliminate(carry: Any, pivot: Any) -> tuple[Any, Any]:
         remainder, elimination = carry

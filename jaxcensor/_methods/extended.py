@@ -14,8 +14,8 @@ from .gaussian import GaussianMethod, tangent
 class EKF(GaussianMethod):
     """The continuous-discrete extended Kalman filter: linearise at the mean. The default method, and the fastest.
 
-    - `solver`: an adaptive Diffrax solver; `diffrax.Kvaerno5()` for a stiff model.
-    - `rtol`: the relative tolerance. `atol`, on each state's scale, by default follows that state's own size.
+    - `solver`: any adaptive Diffrax solver. The default suits mildly stiff models; `diffrax.Kvaerno5()` very stiff.
+    - `rtol`: the relative tolerance. `atol`, a number on the states' scales, by default follows each state's own size.
     - `max_steps`: for one interval between events.
     - `iterations`: how many times each update linearises the outputs, each time about the posterior of the last.
     """

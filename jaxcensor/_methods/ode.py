@@ -21,8 +21,9 @@ from .._base import limits
 from .._base.arrays import constant, epsilon
 from .._base.cpu import tuned
 from .._base.errors import Failure, InputError
-from .._base.loop import while_loop
+from .._base.loop import select, while_loop
 from .._gaussian.linalg import with_entry
+from .tableau import Stable5
 
 Field = Callable[[Array, Any], Any]  # (time since the interval began, y) -> dy/dt
 
@@ -56,7 +57,8 @@ class _Control(NamedTuple):
     step: Array  # likewise a fraction
     opening: Array  # the step proposed after the first accepted one
     ceiling: Array  # on the step, near the end of a long interval
-    error: Array  # of the last accepted step
+    error: Array  # the log of the last accepted step's
+    share: Array  # of the interval, that this step took
     steps: Array
     failure: Array
 
@@ -65,7 +67,7 @@ class _Control(NamedTuple):
 class Integrator:
     """The settings that every method shares."""
 
-    solver: diffrax.AbstractSolver = dataclasses.field(default_factory=diffrax.Tsit5)
+    solver: diffrax.AbstractSolver = dataclasses.field(default_factory=Stable5)
     rtol: float = 1e-6
     atol: float | None = None
     max_steps: int = 100_000
@@ -122,7 +124,7 @@ class Integrator:
         length = lax.stop_gradient(duration)
         opening = jnp.minimum(step / length, 1.0)
         zero = jnp.zeros_like(opening)
-        control = _Control(zero, opening, zero, zero + 1, zero - 4, jnp.int32(0), jnp.int32(_RUNNING))
+        control = _Control(zero, opening, zero, zero + 1, zero, zero + 1, jnp.int32(0), jnp.int32(_RUNNING))
         state = (start, field(zero, start) if lean else None)
         control, (end, _) = while_loop(
             lambda control: control.failure == _RUNNING, attempt, control, state, lambda control: control.failure > 0
@@ -137,22 +139,25 @@ class Integrator:
         """
         accepted = size <= 1
         error = 0.5 * jnp.log(jnp.maximum(size, 1e-16))
-        exponent = jnp.where(accepted, 0.2 * control.error - 0.85 * error, -error) / order
-        factor = jnp.where(jnp.isfinite(size), jnp.clip(0.9 * jnp.exp(exponent), 0.1, 10.0), 0.1)
+        first = control.done == 0
+        # Each reading excites the fast modes. As they die away, steps may grow sooner than the error alone suggests.
+        easing = jnp.clip(0.5 * ((control.error - error) / order + jnp.log(share / control.share)), 0.0, 0.2)
+        steered = jnp.where(first, -0.65 * error / order, (0.2 * control.error - 0.85 * error) / order + easing)
+        exponent = jnp.where(accepted, steered, -error / order)
+        factor = jnp.where(jnp.isfinite(size), jnp.clip(0.93 * jnp.exp(exponent), 0.1, 10.0), 0.1)
         step, steps = share * factor, control.steps + 1
         done = jnp.where(accepted, control.done + share, control.done)
         # At the edge of stability a fast mode's error stays within tolerance, but its derivative grows with every step.
-        # A few half-length steps at the end of a long run of them damp both.
-        closing = accepted & (steps > _LONG_RUN) & (1 - done < 4 * share) & (control.ceiling == 1)
-        ceiling = jnp.where(closing, 0.5 * share, control.ceiling)
+        # A few short steps at the end of a long run of them damp both.
+        closing = accepted & (steps > _LONG_RUN) & (1 - done < 2.5 * share) & (control.ceiling == 1)
+        ceiling = jnp.where(closing, 0.3 * share, control.ceiling)
         step = jnp.minimum(step, ceiling)
         stuck = step < jnp.maximum(epsilon() * done, float(jnp.finfo(step.dtype).tiny) ** 0.5)
         failure = jnp.where(stuck, Failure.BLOW_UP, jnp.where(steps >= self.max_steps, Failure.STIFF, _RUNNING))
         failure = jnp.where(accepted & last, Failure.NONE, failure).astype(jnp.int32)
-        opening = jnp.where(accepted & (control.done == 0), share * factor, control.opening)
-        return _Control(
-            done, step, opening, ceiling, jnp.where(accepted, jnp.maximum(error, -9.0), control.error), steps, failure
-        ), accepted
+        opening = jnp.where(accepted & first, share * factor, control.opening)
+        error, share = select(accepted, (jnp.maximum(error, -9.0), share), (control.error, control.share))
+        return _Control(done, step, opening, ceiling, error, share, steps, failure), accepted
 
 
 def _explicit_step(solver: Any, field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:

@@ -1,7 +1,7 @@
 """Random paths of the stochastic model, and the two filters that are made of them."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,16 @@ Cloud = Float[Array, "size members"]
 
 _LEAST_KICKS = 4
 _KICKS_PER_TIME_CONSTANT = 5
+
+
+class _Plan(NamedTuple):
+    """Progress through an interval, in shares of it."""
+
+    index: Array  # of the next kick; negative at the end
+    position: Array
+    rest: Array  # whose noise is still to be added
+    left: Array  # kicks
+    span: Span
 
 
 def correlate(standard: Cloud, sd: Array, correlation: Array | None) -> Cloud:
@@ -46,40 +56,47 @@ class Sampler(Integrator):
         problem = interval.problem
         if not problem.has_process_noise:
             return self._flow(interval, cloud, jnp.zeros(()), interval.duration, step)
-        kicks = self._kicks(interval, lax.stop_gradient(cloud.mean(1)), sd)
-        substep, noisy, seed = interval.duration / kicks, problem.noisy_size, jax.random.key_data(key)
+        noisy, seed, duration = problem.noisy_size, jax.random.key_data(key), interval.duration
         correlation = problem.system.process_correlation
         correlation = None if correlation is None else correlation[:noisy, :noisy]
 
-        def attempt(control: Any, cloud: Cloud) -> tuple[Any, Cloud, Array]:
-            index, so_far = control
-            begin, end = jnp.maximum(index - 0.5, 0) * substep, jnp.minimum(index + 0.5, kicks) * substep
-            cloud, span = self._flow(interval, cloud, begin, end - begin, so_far.step)
-            draw = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=jax.random.key_impl(key)), index)
-            kick = correlate(
-                jax.random.normal(draw, (noisy, cloud.shape[1])), sd[:noisy] * jnp.sqrt(substep), correlation
+        def attempt(plan: _Plan, cloud: Cloud) -> tuple[_Plan, Cloud, Array]:
+            left = self._kicks_left(interval, plan, lax.stop_gradient(cloud.mean(1)), sd)
+            width = plan.rest / jnp.maximum(left, 1)
+            position = 1 - plan.rest + 0.5 * width
+            begin = plan.position * duration
+            cloud, span = self._flow(interval, cloud, begin, position * duration - begin, plan.span.step)
+            draw = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=jax.random.key_impl(key)), plan.index)
+            standard = jax.random.normal(draw, (noisy, cloud.shape[1]))
+            cloud += jnp.pad(
+                correlate(standard, sd[:noisy] * root(width * duration), correlation), ((0, len(cloud) - noisy), (0, 0))
             )
-            cloud += jnp.pad(jnp.where(index < kicks, kick, 0.0), ((0, len(cloud) - noisy), (0, 0)))
-            more = (span.failure == Failure.NONE) & (index < kicks)
-            span = span._replace(reached=begin + span.reached, steps=so_far.steps + span.steps)
-            return (jnp.where(more, index + 1, -1), span), cloud, jnp.array(True)
+            index = jnp.where((span.failure == Failure.NONE) & (left > 0), plan.index + 1, -1)
+            span = span._replace(reached=begin + span.reached, steps=plan.span.steps + span.steps)
+            return _Plan(index, position, width * (left - 1), left - 1, span), cloud, jnp.array(True)
 
-        start = (jnp.int32(0), Span(jnp.int32(0), step, jnp.zeros(()), jnp.int32(0)))
-        (_, span), cloud = while_loop(lambda control: control[0] >= 0, attempt, start, cloud)
-        return cloud, span
+        zero, span = jnp.zeros(()), Span(jnp.int32(0), step, jnp.zeros(()), jnp.int32(0))
+        plan = _Plan(jnp.int32(0), zero, zero + 1, zero + min(_LEAST_KICKS, self.max_substeps), span)
+        plan, cloud = while_loop(lambda plan: plan.index >= 0, attempt, plan, cloud)
+        return cloud, plan.span
 
-    def _kicks(self, interval: Interval, centre: Array, sd: Array) -> Array:
-        """Enough kicks to resolve the fastest rate that the noise excites, which power iteration estimates."""
-        moving = interval.problem.states.size
+    def _kicks_left(self, interval: Interval, plan: _Plan, centre: Array, sd: Array) -> Array:
+        """Enough kicks to resolve the fastest rate that the noise excites, which power iteration estimates.
+
+        The plan changes along the way only if that rate has risen a good deal.
+        """
+        moving, elapsed = interval.problem.states.size, plan.position * interval.duration
+        slope = jax.linearize(lambda z: interval.drift(elapsed, z), centre)[1]
 
         def iterate(direction: Array, _: None) -> tuple[Array, Array]:
-            image = jax.jvp(lambda z: interval.drift(jnp.zeros(()), z), (centre,), (direction,))[1]
+            image = slope(direction)
             growth = jnp.abs(image).max()
             return jnp.pad(ratio(image, growth), (0, len(centre) - moving)), growth
 
         growths = lax.scan(iterate, sd * np.cos(2.4 * np.arange(len(sd))).astype(sd.dtype), length=6)[1]
-        wanted = lax.stop_gradient(jnp.prod(growths[2:] ** 0.25) * interval.duration) * _KICKS_PER_TIME_CONSTANT
-        return jnp.minimum(jnp.ceil(jnp.where(wanted > _LEAST_KICKS, wanted, _LEAST_KICKS)), self.max_substeps)
+        whole = jnp.prod(jnp.sqrt(jnp.sqrt(growths[2:]))) * interval.duration * _KICKS_PER_TIME_CONSTANT
+        wanted = jnp.ceil(jnp.minimum(lax.stop_gradient(whole), self.max_substeps) * plan.rest)
+        return jnp.where(wanted > jnp.where(plan.index > 0, 1.5, 1.0) * plan.left, wanted, plan.left)
 
     def _flow(self, interval: Interval, cloud: Cloud, begin: Array, duration: Array, step: Array) -> tuple[Cloud, Span]:
         """Solve the ODE for all members at once, with shared steps."""

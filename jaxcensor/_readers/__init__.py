@@ -7,7 +7,6 @@ them; and `assemble` lays those out as `Data`.
 from .cells import parse_reading as parse_reading
 from .explanation import Counts as Counts
 from .explanation import Explanation as Explanation
-from .frame import frame_declarations as frame_declarations
 from .frame import to_frame as to_frame
 from .read import explain as explain
 from .read import read as read

@@ -9,6 +9,7 @@ import pandas as pd
 from .._base.arrays import to_host
 from .._base.errors import InputError
 from .._description.data import Data
+from .._description.layout import element_labels
 from .cells import as_text
 
 # Working columns, named so that no output can clash with them.
@@ -16,13 +17,7 @@ _SUBJECT, _TIME, _RANK, _EVID = "\0subject", "\0time", "\0rank", "\0evid"
 
 
 def to_frame(data: Data) -> pd.DataFrame:
-    """A wide table of cells such as "<50", at full precision. Write it with `to_csv(path, index=False)`.
-
-    The columns are `subject` for a batch, `time`, `t0` if the data have one, the outputs and the inputs. An array has
-    a column for each element, such as `y[0]`. Doses and the switches of inputs have rows of their own, marked by
-    `evid` 1 and 2. `read` needs `frame_declarations(data)` if there are inputs or doses, or if an output has a name
-    that it takes for something else, such as "id" or "day".
-    """
+    """See `Data.to_frame`."""
     data = to_host(data)
     times = np.atleast_2d(data.times)
     real = ~np.isnan(times)
@@ -38,7 +33,7 @@ def to_frame(data: Data) -> pd.DataFrame:
     start = np.asarray(pd.concat([part[[_SUBJECT, _TIME]] for part in parts]).groupby(_SUBJECT)[_TIME].min())
     frame = pd.concat([*parts, *_input_rows(data, start)], ignore_index=True)
     frame = frame.sort_values([_SUBJECT, _TIME, _RANK], kind="stable", ignore_index=True)
-    subject, inputs = frame[_SUBJECT].to_numpy(), _names(data, "inputs")
+    subject, inputs = frame[_SUBJECT].to_numpy(), _input_columns(data)
     columns: list[tuple[str, Any]] = [("time", frame[_TIME])]
     if data.subjects is not None:
         columns.insert(0, ("subject", np.array(data.subjects, dtype=object)[subject]))
@@ -55,13 +50,6 @@ def to_frame(data: Data) -> pd.DataFrame:
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"The table would have two columns called {repeated!r}. Rename that output or input.")
     return pd.DataFrame(dict(columns))
-
-
-def frame_declarations(data: Data) -> dict[str, Any]:
-    """Declarations with which `read` takes `to_frame(data)` back, whatever the outputs are called."""
-    declarations = {"time": "time", "subject": data.subjects is not None and "subject"}
-    declarations |= {kind: names for kind in ("outputs", "inputs") if (names := _names(data, kind))}
-    return declarations
 
 
 def format_cells(lower: np.ndarray, upper: np.ndarray, number: Callable[[float], str]) -> list[str]:
@@ -81,15 +69,13 @@ def format_cells(lower: np.ndarray, upper: np.ndarray, number: Callable[[float],
 
 def scalar_columns(name: str, array: np.ndarray) -> dict[str, np.ndarray]:
     """An array of (rows, ...) as columns, called `y` or `y[0]`, `y[1]`, ..."""
-    if array.ndim == 1:
-        return {name: array}
-    return {f"{name}[{','.join(map(str, index))}]": array[:, *index] for index in np.ndindex(array.shape[1:])}
+    shape = array.shape[1:]
+    return {label: array[:, *index] for label, index in zip(element_labels(name, shape), np.ndindex(shape))}
 
 
-def _names(data: Data, kind: str) -> list[str]:
-    arrays = data._lower if kind == "outputs" else {name: steps.values for name, steps in data.inputs.items()}
-    shapes = {name: arrays[name].shape[data.times.ndim :] for name in getattr(data, kind)}
-    return [column for name, shape in shapes.items() for column in scalar_columns(name, np.zeros((0, *shape)))]
+def _input_columns(data: Data) -> list[str]:
+    shapes = {name: steps.values.shape[data.times.ndim :] for name, steps in data.inputs.items()}
+    return [column for name, shape in shapes.items() for column in element_labels(name, shape)]
 
 
 def _dose_rows(data: Data) -> list[pd.DataFrame]:

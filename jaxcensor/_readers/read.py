@@ -48,6 +48,8 @@ def read(
 ) -> Data:
     """Read delimited text, an .xlsx workbook or a DataFrame. The result is a batch if there is a subject column.
 
+    The `Data` hold readings in natural units, of shape (rows, ...) or (subjects, rows, ...).
+
     The table may be wide, long, or a NONMEM or Monolix event table. Cells may be numbers, `<50`, `>1e6`, `100..500`,
     words such as `BLQ`, or empty. What is ambiguous raises an `InputError` that names the line and the fix. Every
     number in a declaration of a limit or a meaning is in natural units, however the file stores its values.

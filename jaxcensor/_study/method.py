@@ -3,18 +3,18 @@
 import dataclasses
 from typing import Any
 
-import diffrax
-
 from .._engine.adaptive import Adaptive
 from .._gaussian.censoring import Drop, Joint, Substitute, Window
 from .._methods.extended import EKF
 from .._methods.sampling import EnKF, ParticleFilter
 from .._methods.sigma import GHF, UKF
+from .._methods.tableau import solver_class
 from .section import Section
 
 _METHODS = {kind.__name__: kind for kind in (EKF, UKF, GHF, EnKF, ParticleFilter)}
 _RULES = {kind.__name__: kind for kind in (Window, Joint, Drop, Substitute)}
-_SOLVERS = ("Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun", "Kvaerno3", "Kvaerno4", "Kvaerno5")
+_EXPLICIT, _IMPLICIT = ("Stable5", "Tsit5", "Dopri5", "Dopri8", "Bosh3", "Heun"), ("Kvaerno3", "Kvaerno4", "Kvaerno5")
+_SOLVERS: dict[str, Any] = {name: solver_class(name) for name in _EXPLICIT + _IMPLICIT}
 _OPTIONAL = {"atol": 0.0, "kappa": 0.0, "sparse": False}  # values of the right type, where the default is None
 
 
@@ -41,7 +41,7 @@ def _build(kind: Any, section: Section, *others: str) -> Any:
     settings = {}
     for key in section.only([*others, *defaults]):
         if key == "solver":
-            settings[key] = getattr(diffrax, section.choice(key, _SOLVERS))()
+            settings[key] = _SOLVERS[section.choice(key, _SOLVERS)]()
         elif key == "localisation" and isinstance(section.entries[key], str):
             settings[key] = {"auto": "auto", "none": None}[section.choice(key, ("auto", "none"))]
         elif key == "localisation":

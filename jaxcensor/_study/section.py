@@ -21,13 +21,20 @@ def _is_numbers(value: Any) -> bool:
     return bool(value) and all(map(_is_numbers, value)) if isinstance(value, list) else is_number(value)
 
 
+def _is_names(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(one, str) for one in value)
+
+
 _KINDS = {
     "text": lambda value: isinstance(value, str),
     "true or false": lambda value: isinstance(value, bool),
     "a whole number": lambda value: is_number(value) and isinstance(value, int),
     "a number": is_number,
     "a number or a list of numbers": _is_numbers,
-    "a list of names": lambda value: isinstance(value, list) and all(isinstance(one, str) for one in value),
+    "a list of names": _is_names,
+    "a list of names or of tied lists of them": lambda value: (
+        isinstance(value, list) and all(isinstance(one, str) or _is_names(one) for one in value)
+    ),
     "a list of tables": lambda value: isinstance(value, list) and all(isinstance(one, dict) for one in value),
     "a table": lambda value: isinstance(value, dict),
 }

@@ -109,7 +109,7 @@ def _understand(top: Section, path: Path, text: str) -> Study:
 def _read_fit(section: Section) -> dict[str, Any]:
     section.only(("free", "starts", "steps", "priors"))
     return {
-        "free": section.take("free", "a list of names", ["observation_sd"]),
+        "free": section.take("free", "a list of names or of tied lists of them", ["observation_sd"]),
         "priors": read_priors(section.table("priors")) or None,
     } | {key: section.count(key) for key in ("starts", "steps") if key in section}
 

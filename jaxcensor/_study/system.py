@@ -8,13 +8,12 @@ from tomlkit.items import Table
 
 from .._base.errors import InputError
 from .._description.model import Model
-from .._description.system import Prior, System
+from .._description.system import CORRELATIONS, Prior, System
 from .section import Section
 
 _PRIORS = ("initial", "track")
 _SPREADS = ("process_sd", "observation_sd")
-_CORRELATIONS = ("initial_correlation", "process_correlation", "observation_correlation")
-_KEYS = ("t0", *_PRIORS, *_SPREADS, *_CORRELATIONS)
+_KEYS = ("t0", *_PRIORS, *_SPREADS, *CORRELATIONS)
 
 
 def read_system(section: Section, model: Model, ready: System | None) -> System:
@@ -69,7 +68,7 @@ def write_system(system: System) -> Table:
     """The table from which `read_system` makes this system again."""
     table = tomlkit.table()
     table["t0"] = as_toml(system.t0)
-    for key in (key for key in _CORRELATIONS if getattr(system, key) is not None):
+    for key in (key for key in CORRELATIONS if getattr(system, key) is not None):
         table[key] = as_toml(getattr(system, key))
     for key in _PRIORS + _SPREADS:
         entries = tomlkit.table()

@@ -12,7 +12,7 @@ from .._description.data import Data
 from .._description.model import replace
 from .._description.named import Named
 from .._description.results import Result
-from .._description.system import Prior, System
+from .._description.system import CORRELATIONS, Prior, System
 from .._discovery import passes
 from .._discovery.model import SparseModel
 from .._discovery.outcome import Discovery
@@ -100,8 +100,8 @@ def _in_one_pass(job: Job, options: Options, threshold: float) -> Discovery:
             track={"coefficients": Prior(sd=caution * sd, bounds=bounds)},
             process_sd=system.process_sd | {"coefficients": 0.1 * caution * sd / np.sqrt(np.ptp(data.times))},
             observation_sd=system.observation_sd,
-            observation_correlation=system.observation_correlation,
             t0=system.t0,
+            **{field: getattr(system, field) for field in CORRELATIONS},
         )
         job = prepare(learning, data, options)
         job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, threshold=threshold))

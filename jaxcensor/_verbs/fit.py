@@ -21,7 +21,7 @@ from .._engine.options import Options
 from .._engine.series import scaled_intervals
 from .._fitting import curvature
 from .._fitting.objective import Objective
-from .._fitting.outcome import Fit, Profile
+from .._fitting.outcome import PROFILE_DEPTH, Fit, Profile
 from .._fitting.search import Found, default_optimizer, minimise
 from .._fitting.space import Space
 from .._gaussian.sites import is_reading
@@ -135,7 +135,7 @@ class _Search:
         def profile(name: str) -> Profile:
             check_names("free quantity", [name], [label for label in layout.labels if "_correlation." not in label])
             index = layout.labels.index(name)
-            points = {best.point[index]: best.value}
+            points = {self.space.on_scales(best.point)[index]: best.value}
             for sign in (-1, 1):
                 step, found = 0.6 * (errors[index] if errors[index] > 0 else self.units[index]), best
                 for _ in range(12):
@@ -144,8 +144,8 @@ class _Search:
                         found,
                         self.descend(self.moved(found.point, index, found.point[index] + sign * step), index),
                     )
-                    points[found.point[index]] = found.value
-                    if not found.value < best.value + 3.5:
+                    points[self.space.on_scales(found.point)[index]] = found.value
+                    if not found.value < best.value + PROFILE_DEPTH:
                         break
                     step *= 2 if found.value - previous.value < 0.1 else 1
             scale = dict(layout)[name.partition("[")[0]]
@@ -160,9 +160,9 @@ def _conclude(search: _Search, best: Found, readings: int) -> Fit:
     vanished, gradient = search.vanished(best), objective(best.point)[1]
     matrix = curvature.hessian(objective, best.point, search.units, search.bounded)
     cov, undetermined, gain = curvature.analyse(matrix, gradient, search.bounded, vanished)
-    if space.blocks:
-        slope = np.asarray(jax.jacfwd(space.reported)(best.point))
-        cov = slope @ cov @ slope.T
+    profiler = search.profiler(best, np.where(vanished | undetermined, np.nan, np.sqrt(np.diag(cov))))
+    slope = np.asarray(jax.jacfwd(space.reported)(best.point)) if space.blocks else np.diag(space.stretch(best.point))
+    cov = slope @ cov @ slope.T
     errors = np.where(vanished | undetermined, np.nan, np.sqrt(np.diag(cov)))
     notes = [
         f"{label} runs to zero: the data fit as well without it, so it has no error bar." for label in labels[vanished]
@@ -186,5 +186,5 @@ def _conclude(search: _Search, best: Found, readings: int) -> Fit:
         notes=tuple(notes),
         steps=best.steps,
         readings=readings,
-        _profile=search.profiler(best, errors),
+        _profile=profiler,
     )

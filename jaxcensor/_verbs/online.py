@@ -134,22 +134,22 @@ class Online:
 
     @property
     def states(self) -> dict[str, Estimate]:
-        """The states as they stand, by name."""
+        """The states as they stand: an `Estimate` by name, of that state's shape."""
         return self._estimates("states")
 
     @property
     def parameters(self) -> dict[str, Estimate]:
-        """The tracked parameters as they stand, by name."""
+        """The tracked parameters as they stand: an `Estimate` by name, of that parameter's shape."""
         return self._estimates("parameters")
 
     @property
     def outputs(self) -> dict[str, Estimate]:
-        """The outputs as they stand, free of noise, by name."""
+        """The outputs as they stand, free of noise: an `Estimate` by name, of that output's shape."""
         return self._estimates("outputs")
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The states, then the tracked parameters."""
+        """The n labels of the states, then the tracked parameters, with one for each element of an array."""
         return self._now().names
 
     @property
@@ -159,7 +159,7 @@ class Online:
 
     @property
     def log_likelihood(self) -> float:
-        """Of all the readings so far."""
+        """Of all the readings so far, as a density on the outputs' scales: a number."""
         return 0.0 if self._latest is None else float(self._latest.log_likelihood)
 
     @property

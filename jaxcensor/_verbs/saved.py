@@ -42,6 +42,7 @@ from .._gaussian.censoring import Drop, Joint, Substitute, Window
 from .._methods.extended import EKF
 from .._methods.sampling import EnKF, ParticleFilter
 from .._methods.sigma import GHF, UKF
+from .._methods.tableau import solver_class
 from .online import Online
 
 FORMAT = 1
@@ -205,9 +206,9 @@ def _brief(value: Any) -> str:
 
 def _encode(value: Any) -> Any:
     if isinstance(value, diffrax.AbstractSolver):
-        kind = getattr(diffrax, type(value).__name__, None)
+        kind = solver_class(type(value).__name__)
         if kind is None or not eqx.tree_equal(kind(), value):
-            raise InputError(f"Only one of Diffrax's solvers, with its default settings, can be saved; got {value}.")
+            raise InputError(f"A solver can be saved only if it is the default, or Diffrax's as it comes; got {value}.")
         return {"solver": kind.__name__}
     if dataclasses.is_dataclass(value):
         return {
@@ -221,8 +222,7 @@ def _decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "solver" in value:
-        kind = getattr(diffrax, value["solver"])
-        if not issubclass(kind, diffrax.AbstractSolver):
+        if (kind := solver_class(value["solver"])) is None:
             raise ValueError(f"{value['solver']} is not a solver")
         return kind()
     return _KINDS[value["kind"]](**{name: _decode(setting) for name, setting in value["settings"].items()})

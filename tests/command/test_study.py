@@ -48,6 +48,11 @@ def test_a_study_of_format_1_keeps_its_meaning():
     assert (study.fit["starts"], study.fit["priors"]["clearance"].sd, study.level) == (2, 1, 0.9)
 
 
+def test_free_quantities_can_be_tied(load):
+    study = load('[model]\nname = "biphasic"\n[fit]\nfree = ["delta", ["process_sd.short", "process_sd.long"]]')
+    assert study.fit["free"] == ["delta", ["process_sd.short", "process_sd.long"]]
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_an_example_spells_out_the_ready_system_and_design(load, name):
     study, design = load(example_study(name)), DESIGNS[name]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxcensor import Data, Dose, InputError, Steps
-from jaxcensor._readers import frame_declarations, read, to_frame
+from jaxcensor._readers import read, to_frame
 
 from .checks import INF, NAN, assert_same
 
@@ -39,7 +39,13 @@ def test_cells_are_written_as_people_write_them():
 def test_doses_and_inputs_come_back_with_their_declarations(load):
     other = Data([3], {"y": [1]}, inputs={"on": 1, "w": 60, "v": Steps([-INF], [[0, 0]])})
     for data in (TREATED, Data.stack([TREATED, other]), Data([0], {"id": [1], "day": [2], "dv": [3], "cens": [4]})):
-        assert_same(load(to_frame(data).to_csv(index=False), **frame_declarations(data)), data)
+        frame = data.to_frame()
+        named = {
+            kind: [name for name in frame if name.partition("[")[0] in getattr(data, kind)]
+            for kind in ("outputs", "inputs")
+        }
+        subject = data.subjects is not None and "subject"
+        assert_same(load(frame.to_csv(index=False), time="time", subject=subject, **named), data)
 
 
 def test_a_dose_with_no_position_follows_the_samples_at_its_time():
