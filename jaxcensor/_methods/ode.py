@@ -20,15 +20,13 @@ from jaxtyping import Array
 from .._base import limits
 from .._base.arrays import constant, epsilon
 from .._base.cpu import tuned
-from .._base.errors import Failure, InputError
-from .._base.loop import select, while_loop
+from .._base.errors import InputError
+from .._base.loop import while_loop
 from .._gaussian.linalg import with_entry
+from .control import RUNNING, Control
 from .tableau import Stable5
 
 Field = Callable[[Array, Any], Any]  # (time since the interval began, y) -> dy/dt
-
-_RUNNING = -1
-_LONG_RUN = 16  # steps
 
 
 class Span(NamedTuple):
@@ -50,17 +48,6 @@ class Errors(Protocol):
     def units(self, y: Any) -> Any:
         """The acceptable error of each element, roughly; 0 where it has no size to go by."""
         ...
-
-
-class _Control(NamedTuple):
-    done: Array  # the fraction of the interval
-    step: Array  # likewise a fraction
-    opening: Array  # the step proposed after the first accepted one
-    ceiling: Array  # on the step, near the end of a long interval
-    error: Array  # the log of the last accepted step's
-    share: Array  # of the interval, that this step took
-    steps: Array
-    failure: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -108,56 +95,25 @@ class Integrator:
         lean = tuned() and isinstance(self.solver, diffrax.AbstractERK) and getattr(self.solver.tableau, "fsal", False)
         order = self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
-        def attempt(control: _Control, state: Any) -> tuple[_Control, Any, Array]:
-            left = 1 - control.done
-            last = control.step * 1.05 >= left
-            share = jnp.where(last, left, jnp.minimum(control.step, 0.5 * left))
+        def attempt(control: Control, state: Any) -> tuple[Control, Any, Array]:
+            share = control.next_step()[0]
             t, h = control.done * duration, share * duration
             if lean:
                 after, error, slope = _explicit_step(self.solver, field, t, h, *state)
             else:
                 after, error, slope = *_diffrax_step(self, field, t, h, state[0], errors.units(state[0])), None
             size = errors.size(*lax.stop_gradient((share, state[0], after, error)))
-            control, accepted = self._control(control, lax.stop_gradient(size), share, last, order)
+            control, accepted = control.judge(lax.stop_gradient(size), order, self.max_steps)
             return control, (after, slope), accepted
 
         length = lax.stop_gradient(duration)
-        opening = jnp.minimum(step / length, 1.0)
-        zero = jnp.zeros_like(opening)
-        control = _Control(zero, opening, zero, zero + 1, zero, zero + 1, jnp.int32(0), jnp.int32(_RUNNING))
-        state = (start, field(zero, start) if lean else None)
+        control = Control.begin(jnp.minimum(step / length, 1.0))
+        state = (start, field(control.done, start) if lean else None)
         control, (end, _) = while_loop(
-            lambda control: control.failure == _RUNNING, attempt, control, state, lambda control: control.failure > 0
+            lambda control: control.failure == RUNNING, attempt, control, state, lambda control: control.failure > 0
         )
         span = Span(control.failure, jnp.maximum(control.opening, 1e-12) * length, control.done * length, control.steps)
         return end, span
-
-    def _control(self, control: _Control, size: Array, share: Array, last: Array, order: Any) -> tuple[_Control, Array]:
-        """A proportional-integral controller, which rides the edge of stability with few rejections.
-
-        `size` is the mean squared error, in units of what is acceptable.
-        """
-        accepted = size <= 1
-        error = 0.5 * jnp.log(jnp.maximum(size, 1e-16))
-        first = control.done == 0
-        # Each reading excites the fast modes. As they die away, steps may grow sooner than the error alone suggests.
-        easing = jnp.clip(0.5 * ((control.error - error) / order + jnp.log(share / control.share)), 0.0, 0.2)
-        steered = jnp.where(first, -0.65 * error / order, (0.2 * control.error - 0.85 * error) / order + easing)
-        exponent = jnp.where(accepted, steered, -error / order)
-        factor = jnp.where(jnp.isfinite(size), jnp.clip(0.93 * jnp.exp(exponent), 0.1, 10.0), 0.1)
-        step, steps = share * factor, control.steps + 1
-        done = jnp.where(accepted, control.done + share, control.done)
-        # At the edge of stability a fast mode's error stays within tolerance, but its derivative grows with every step.
-        # A few short steps at the end of a long run of them damp both.
-        closing = accepted & (steps > _LONG_RUN) & (1 - done < 2.5 * share) & (control.ceiling == 1)
-        ceiling = jnp.where(closing, 0.3 * share, control.ceiling)
-        step = jnp.minimum(step, ceiling)
-        stuck = step < jnp.maximum(epsilon() * done, float(jnp.finfo(step.dtype).tiny) ** 0.5)
-        failure = jnp.where(stuck, Failure.BLOW_UP, jnp.where(steps >= self.max_steps, Failure.STIFF, _RUNNING))
-        failure = jnp.where(accepted & last, Failure.NONE, failure).astype(jnp.int32)
-        opening = jnp.where(accepted & first, share * factor, control.opening)
-        error, share = select(accepted, (jnp.maximum(error, -9.0), share), (control.error, control.share))
-        return _Control(done, step, opening, ceiling, error, share, steps, failure), accepted
 
 
 def _explicit_step(solver: Any, field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:
