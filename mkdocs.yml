@@ -2,6 +2,8 @@ site_name: jaxcensor
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - tables.css
 hooks:
   - docs/reference.py
 exclude_docs: "*.py"

@@ -76,4 +76,4 @@ def test_a_predicted_reading_allows_for_the_censored_ones_before_it():
     result = jc.forecast(ou(mean=2.0), data, [0.3], censoring=jc.Joint())
     output, reading = result.outputs["y"], result.predicted["y"]
     assert output.mean < 0
-    assert [reading.mean, reading.sd] == pytest.approx([output.mean, np.hypot(output.sd, 0.3)], abs=1e-3)
+    assert [*reading.mean, *reading.sd] == pytest.approx([*output.mean, *np.hypot(output.sd, 0.3)], abs=1e-3)

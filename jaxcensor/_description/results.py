@@ -143,8 +143,9 @@ class Result(Run):
             return f"Result of {self.verb}, traced"
         lines = [f"{self._heading(f'Result of {self.verb}')}, log-likelihood {np.sum(self.log_likelihood):.6g}"]
         if self.subjects is None and self.ok:
-            last = self.to_frame().groupby(["kind", "name"], sort=False).tail(1)
-            lines.append(last[["time", "kind", "name", "median", "lower", "upper"]].to_string(index=False, max_rows=30))
+            last = self.to_frame().groupby(["kind", "name"], sort=False).tail(1).copy()
+            columns, last["time"] = ["time", "kind", "name", "median", "lower", "upper"], f"{self.times[-1]:.12g}"
+            lines.append(last.to_string(columns=columns, index=False, max_rows=30, float_format="%.5g"))
         return "\n".join(lines + [self.error] * (not np.all(self.ok)))  # pyright: ignore
 
 
