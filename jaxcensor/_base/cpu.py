@@ -6,6 +6,7 @@ function. JAX 0.10 needs the request. Later versions fuse unasked, provided that
 hence `matmul`. On accelerators, and with `JAXCENSOR_PLAIN=1`, both are the ordinary operations.
 """
 
+import contextvars
 import functools
 import math
 import os
@@ -31,6 +32,7 @@ from .linear import (
     perturbed,
     varying,
 )
+from .rewrite import rewritten
 from .tracing import inner_programs
 
 Output = TypeVar("Output")
@@ -39,6 +41,7 @@ _SMALL_PRODUCT = 32**3  # multiplications; above this a library routine is faste
 # XLA hands a matrix product with a side this long, or a sum of this many terms, to a library. A kernel calls none.
 _LIBRARY_SIDE, _LIBRARY_SUM = 8, 4096
 _FUSES_UNASKED = jax.__version_info__ >= (0, 11)
+_lanes = contextvars.ContextVar("lanes", default=0)  # of the `fused` function being traced, if any
 
 # XLA aborts on a kernel that holds an operation it cannot emit inline (LAPACK, sort, scatter, callbacks), so a function
 # is fused only if all of its primitives are known to be safe.
@@ -82,14 +85,26 @@ def each(function: Callable[[Any], Output], batch: Any) -> Output:
     return lax.map(function, batch) if tuned() else jax.vmap(function)(batch)
 
 
-def fused(function: Callable[[], Output]) -> Output:
-    """`function()`, as one kernel where that is possible. Derivatives reach whatever it closes over."""
+def fused(function: Callable[[], Output], lanes: int = 1) -> Output:
+    """`function()`, as one kernel where that is possible. Derivatives reach whatever it closes over.
+
+    `lanes` is how many points or directions it evaluates `fusable` code at together.
+    """
     if not tuned():
         return function()
-    flat, constants, shapes = hoist(function)
+    token = _lanes.set(lanes)
+    try:
+        flat, constants, shapes = hoist(function)
+    finally:
+        _lanes.reset(token)
     leaves, tree = jax.tree.flatten(shapes)
     results = _kernel_p.bind(*constants, function=flat, shapes=tuple((leaf.shape, leaf.dtype) for leaf in leaves))
     return jax.tree.unflatten(tree, results)
+
+
+def fusable(function: Callable[[], jax.Array]) -> jax.Array:
+    """`function()`, for code that we did not write. Within `fused`, what would spoil the kernel is rewritten."""
+    return rewritten(function, (_LIBRARY_SUM - 1) // lanes) if (lanes := _lanes.get()) else function()
 
 
 def _inlines(jaxpr: Any) -> bool:

@@ -3,6 +3,7 @@
 The vector `z` holds the states, then the tracked parameters. `u` is a dict of input values.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.cpu import fusable
 from .._base.errors import InputError, check_names, unknown
 from .._base.tracing import depends_on
 from .layout import Layout, named_tuple
@@ -132,8 +134,8 @@ class Problem:
 
         def read(natural: Array) -> Array:
             arguments = (t, self._named(natural), self._inputs(u))
-            values = self._call(self._model(z, u), "observe", arguments, self.outputs, "output", self.outputs.names)
-            return jnp.asarray(self.outputs.join(values))
+            values = functools.partial(self._call, self._model(z, u), "observe", arguments, self.outputs, "output")
+            return fusable(lambda: jnp.asarray(self.outputs.join(values(self.outputs.names))))
 
         natural = self.states.inverse(self._representable(z))
         floors = self.states.join({name: -scale.domain[0] if scale.logarithmic else 0 for name, scale in self.states})

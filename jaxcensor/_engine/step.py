@@ -16,6 +16,7 @@ from .._gaussian.sites import is_reading
 from .._methods.gaussian import GaussianMethod
 from .._methods.interval import Interval
 from .._methods.sampling import EnKF, ParticleFilter
+from .._methods.sigma import SigmaMethod
 from .gaussian import GaussianTracker
 from .sampled import EnsembleTracker, ParticleTracker, PathTracker
 from .series import Series
@@ -67,7 +68,9 @@ def make_tracker(problem: Problem, settings: Settings) -> Tracker:
 def compiled_as_one(problem: Problem, settings: Settings, function: Any) -> Any:
     """`function()`, as one kernel if the problem is small enough to gain by it."""
     small = problem.size + problem.outputs.size + settings.censoring.slots <= _FUSED_SIZE
-    return fused(function) if small and not isinstance(settings.method, EnKF | ParticleFilter) else function()
+    if not small or isinstance(method := settings.method, EnKF | ParticleFilter):
+        return function()
+    return fused(function, len(method.nodes(problem.size)[1]) if isinstance(method, SigmaMethod) else problem.size)
 
 
 def initial_state(problem: Problem, settings: Settings, series: Series, seed: Array, guide: Any = None) -> State:

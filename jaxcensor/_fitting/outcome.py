@@ -111,4 +111,6 @@ class Fit:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         heading = f"Fit: {state}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"
-        return "\n".join([heading, self.to_frame().to_string(index=False, na_rep="-", float_format="%.5g"), *self.notes])
+        return "\n".join(
+            [heading, self.to_frame().to_string(index=False, na_rep="-", float_format="%.5g"), *self.notes]
+        )

@@ -1,6 +1,6 @@
 """Choosing the size of each step across an interval. Times and steps here are shares of that interval."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -38,7 +38,7 @@ class Control(NamedTuple):
         last = self.step * 1.05 >= left
         return jnp.where(last, left, jnp.minimum(self.step, 0.5 * left)), last
 
-    def judge(self, size: Array, order: float, max_steps: int) -> tuple["Control", Array]:
+    def judge(self, size: Array, order: Any, max_steps: int) -> tuple["Control", Array]:
         """Accept or reject `next_step`, whose mean squared error was `size` times what is acceptable."""
         (taken, last), accepted, first = self.next_step(), size <= 1, self.done == 0
         error = 0.5 * jnp.log(jnp.maximum(size, 1e-16))

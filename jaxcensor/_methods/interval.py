@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.arrays import epsilon
+from .._base.cpu import fusable
 from .._description.problem import Inputs, Problem
 from .._description.scales import Identity
 
@@ -23,7 +24,7 @@ class Interval(NamedTuple):
         """The states' rates on their scales. Time is kept just inside the interval, on its own side of any break."""
         margin = jnp.minimum(4 * epsilon() * (jnp.abs(self.start) + self.duration), 0.25 * self.duration)
         inside = jnp.where(elapsed < margin, margin, jnp.minimum(elapsed, self.duration - margin))
-        return self.problem.drift(self.start + inside, z, self.inputs, self.infusions)
+        return fusable(lambda: self.problem.drift(self.start + inside, z, self.inputs, self.infusions))
 
     @property
     def relative(self) -> np.ndarray:
