@@ -249,3 +249,34 @@ def test_readings_lift_a_floored_state_from_zero():
     system = jc.System(Floored(), initial={"x": jc.Prior(0, sd=1)}, observation_sd={"y": 0.1})
     result = jc.filter(system, jc.Data([1, 2, 3, 4], {"y": [99.0] * 4}))
     assert result.states["x"].mean[-1] == pytest.approx(2 * 400 / 401)
+
+
+class Drug(jc.Model):
+    rate: float = jc.parameter(0.2, jc.Log10())
+    states = {"amount": jc.Identity()}
+    outputs = {"level": jc.Log10()}
+
+    def dynamics(self, t, x, u):
+        return {"amount": -self.rate * x.amount}
+
+    def observe(self, t, x, u):
+        return {"level": x.amount}
+
+
+@pytest.mark.parametrize("rate", [0.2, 0.3])
+def test_an_update_may_carry_a_log_output_under_zero_if_it_is_under_its_limit(rate):
+    from scipy import stats
+
+    initial, track = {"amount": jc.Prior(1, sd=0)}, {"rate": jc.Prior(rate, sd=0.2)}
+    system = jc.System(Drug(), initial=initial, track=track, observation_sd={"level": 0.15})
+    result = jc.filter(system, jc.Data([24], {"level": [0.005]}, below={"level": True}))
+    exact = stats.norm.expect(
+        lambda z: stats.norm.cdf(np.log10(0.005), -24 * rate * 10 ** (0.2 * z) / np.log(10), 0.15), lb=-8, ub=8
+    )
+    assert result.log_likelihood == pytest.approx(np.log(exact), abs=0.06)
+
+
+def test_the_influenza_model_follows_real_volunteers(shared):
+    declarations = {"outputs": {"titre": "log10_titre"}, "log10": ["titre"], "below": {"titre": 10**0.5}}
+    result = jc.filter(jc.models.influenza(), jc.read(shared / "data/influenza_baccam2006.csv", **declarations))
+    assert result.ok.all() and (result.outputs["titre"].median[:, -1] < 100).all()

@@ -163,3 +163,18 @@ def test_the_ekf_warns_that_it_cannot_time_a_break():
     initial, track = {"x": jc.Prior(0.0, sd=1)}, {"level": jc.Prior(1.0, sd=1)}
     with pytest.warns(UserWarning, match="sets one of the model's breaks"):
         jc.filter(jc.System(Delayed(), initial=initial, track=track, observation_sd={"y": 1}), jc.Data([2.0], {}))
+
+
+@pytest.mark.parametrize("name", ["pk", "influenza"])
+def test_sigma_points_start_from_states_that_are_exactly_zero(name):
+    system, data = getattr(jc.models, name)(), jc.models.twin(name, key=0).data
+    extended, unscented = (jc.filter(system, data, method=method) for method in (jc.EKF(), jc.UKF()))
+    for parameter, estimate in extended.parameters.items():
+        assert abs(unscented.parameters[parameter].mean[-1] - estimate.mean[-1]) < estimate.sd[-1]
+    assert unscented.steps < 2 * extended.steps
+
+
+def test_matched_moments_survive_a_long_censored_stretch():
+    system, data = jc.models.hiv(), jc.models.twin("hiv", key=0).data
+    matched = jc.filter(system, data, method=jc.GHF(max_steps=3000))
+    assert matched.log_likelihood == pytest.approx(jc.filter(system, data).log_likelihood, abs=3)

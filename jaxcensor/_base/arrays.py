@@ -7,6 +7,7 @@ tracers through `namespace`.
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +70,13 @@ def pad(array: AnyArray, length: int, fill: float, axis: int = 0) -> AnyArray:
     shape = list(array.shape)
     shape[axis] = length - shape[axis]
     return xp.concatenate([array, xp.full(shape, fill, dtype=array.dtype)], axis=axis)
+
+
+def brief(value: Any) -> str:
+    """A number or an array in a few figures, for a message."""
+    if is_traced(value) or not eqx.is_array_like(value):
+        return repr(value)
+    return np.array2string(np.asarray(value), separator=", ", threshold=9, formatter={"float_kind": "{:.6g}".format})
 
 
 def epsilon() -> float:

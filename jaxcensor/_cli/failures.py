@@ -21,7 +21,6 @@ class Status(enum.IntEnum):
     INTERRUPTED = 130
 
 
-_TRACING_ADVICE = "JAX traces a model, so use jax.numpy for NumPy and math, and jnp.where for `if` on a state or time."
 _DECLARATION = re.compile(r'\b\w+=["{]')
 
 
@@ -70,8 +69,7 @@ def _explain(error: Exception) -> tuple[str, Status]:
         return f"{Path(error.filename).name}, line {error.lineno}: SyntaxError: {error.msg}", Status.BAD_INPUT
     if place := _place_in_model(error):
         what = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {first_line}"
-        traced = "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__
-        return f"{place}: {what.rstrip('.')}." + f" {_TRACING_ADVICE}" * traced, Status.BAD_INPUT
+        return f"{place}: {what.rstrip('.')}.", Status.BAD_INPUT
     if isinstance(error, InputError | SolverError):
         return str(error), Status.BAD_INPUT if isinstance(error, InputError) else Status.FAILED
     if isinstance(error, OSError) and error.filename:

@@ -60,7 +60,9 @@ class Data(Rows):
             raise InputError(
                 f'values must be a dict by output name, as in {{"y": [...]}}; got {type(values).__name__}.'
             )
-        below, above = below or {}, above or {}
+        below, above = ({} if masks is None else masks for masks in (below, above))
+        if not isinstance(below, Mapping) or not isinstance(above, Mapping):
+            raise InputError('below and above must be dicts of masks by output name, as in {"y": [False, True]}.')
         check_names("output", [*below, *above], values, "below or above")
         self.outputs = tuple(values)
         lower, upper = {}, {}
@@ -162,8 +164,11 @@ class Data(Rows):
         for name in self.outputs:
             lower, upper = self.intervals(name)
             lines.append(f"  {name}: {np.sum(lower == upper)} measured, {np.sum(lower < upper)} censored")
+            if missing := np.isnan(lower[~np.isnan(self.times)]).sum():
+                lines[-1] += f", {missing} missing"
         lines += [f"  input {name}" for name in self.inputs]
-        lines += [f"  {np.isfinite(table.time).sum()} doses into {state}" for state, table in self._doses.items()]
+        counts = {state: np.isfinite(table.time).sum() for state, table in self._doses.items()}
+        lines += [f"  {count} dose{'s' * int(count > 1)} into {state}" for state, count in counts.items() if count]
         return "\n".join(lines)
 
     def _column(self, given: Any, name: str) -> AnyArray:
@@ -230,7 +235,7 @@ def _mask(given: Any, value: AnyArray, name: str) -> AnyArray:
     mask = namespace(given).asarray(given)
     if mask.shape not in ((), value.shape):
         raise InputError(f"The mask of {name!r} must have shape {value.shape}; got {mask.shape}.")
-    if mask.dtype != bool and not is_traced(mask) and not np.isin(mask, (0, 1)).all():
+    if mask.dtype != bool and not is_traced(mask) and not (mask.shape and np.isin(mask, (0, 1)).all()):
         raise InputError(f"The mask of {name!r} must be true or false; the limit itself goes in the values.")
     return namespace(mask).broadcast_to(mask.astype(bool), value.shape)
 

@@ -7,7 +7,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from .._base.arrays import AnyArray, as_floats, is_traced, namespace
+from .._base.arrays import AnyArray, as_floats, brief, is_traced, namespace
 from .._base.errors import InputError
 from .scales import Scale
 
@@ -25,7 +25,7 @@ class Estimate:
     """A belief that is Gaussian on `scale`.
 
     `mean` and `sd` are on the scale. `median`, `interval` and `probability` are in natural units. From a filter, each
-    has shape (rows, ...), or (subjects, rows, ...) for a batch.
+    has shape (rows, ...), or (subjects, rows, ...) for a batch. `estimate[-1]` is the last row of a series.
     """
 
     mean: AnyArray
@@ -60,6 +60,10 @@ class Estimate:
             standard = xp.where((scaled == self.mean) & (self.sd == 0), -np.inf, gap / self.sd)
         return (jax.scipy.special if is_traced(standard) else scipy.special).ndtr(standard)
 
+    def __getitem__(self, index: Any) -> "Estimate":
+        """Some of its entries, as for an array."""
+        return jax.tree.map(lambda array: array[index], self)
+
     def _natural(self, value: AnyArray) -> AnyArray:
         natural = self.scale.inverse(value)
         xp = namespace(natural, self._bounds)
@@ -68,7 +72,9 @@ class Estimate:
         return natural if self._bounds is None else xp.clip(natural, *self._bounds)
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.mean):
+        if is_traced(self) or not np.size(self.mean):
             return f"Estimate(shape={np.shape(self.mean)}, scale={self.scale})"
+        if np.ndim(self.mean):
+            return f"Estimate(shape={np.shape(self.mean)}, median={brief(self.median)})"
         lower, upper = self.interval()
         return f"Estimate({self.median:.5g}, 95% interval {lower:.5g} to {upper:.5g})"

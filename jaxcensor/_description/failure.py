@@ -2,19 +2,22 @@
 
 from .._base.errors import Failure
 
+_OVERSHOOT = "If the last update threw a state far off, give that state bounds, a higher floor or a narrower prior."
 _MESSAGES = {
     Failure.STIFF: (
         "The solver ran out of steps between times {begin:.12g} and {end:.12g}: the model is probably stiff there. "
-        "Use an implicit solver, as in method=jc.EKF(solver=diffrax.Kvaerno5()), or raise the method's max_steps."
+        "Use an implicit solver, as in method=jc.EKF(solver=diffrax.Kvaerno5()), or raise the method's max_steps. "
+        + _OVERSHOOT
     ),
     Failure.BLOW_UP: (
         "The solution blows up, or the dynamics are not finite, near time {reached:.6g}, between times {begin:.12g} "
-        "and {end:.12g}. Check the equations, and that the priors and the readings are in the model's units."
+        "and {end:.12g}. Check the equations, and that the priors and the readings are in the model's units. "
+        + _OVERSHOOT
     ),
     Failure.NOT_FINITE: "The estimate is not finite at time {end:.12g}. Check the model's start, dose and noise there.",
     Failure.OUTPUT: (
         "At time {end:.12g} an output is not finite on its scale, as when a log scale meets a prediction of 0 or less. "
-        "Put the states on log scales too, or give the output's scale a floor."
+        "Check that any dose has been given. Put the states on log scales too, or give the output's scale a floor."
     ),
     Failure.IMPOSSIBLE: (
         "The reading at time {end:.12g} is impossible under the system, which leaves no uncertainty there that could "

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._base.arrays import as_parameter
+from .._base.arrays import as_parameter, brief
 from .._base.errors import InputError, check_names
 from .scales import Identity, Scale
 
@@ -28,6 +28,14 @@ def parameter(default: Any, scale: Scale = Identity()) -> Any:  # noqa: B008
 
 
 class _SuggestsNames(type(eqx.Module)):
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().__new__(cls, *args, **kwargs)
+        except TypeError as error:
+            if "has no type annotation" not in str(error):
+                raise
+            raise InputError(f"{error}. Declare a parameter as in `k: float = jc.parameter(0.2)`.") from None
+
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         try:
             return super().__call__(*args, **kwargs)
@@ -50,6 +58,7 @@ class Model(_Base):
 
     `states` and `outputs` map names to scales, and `inputs` lists names. In the methods, `t` is a scalar, and `x`, `y`
     and `u` are named tuples of states, outputs and inputs in declared order, each of its scale's shape.
+    JAX traces the methods, so write them with `jax.numpy`, and `jnp.where` in place of `if`.
     """
 
     states: ClassVar[Mapping[str, Scale]] = {}
@@ -86,6 +95,11 @@ class Model(_Base):
     def breaks(self) -> Any:
         """Optional: the times, of shape (breaks,), at which the dynamics jump. The solver stops at each."""
         return ()
+
+    def __repr__(self) -> str:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name[0] != "_"}
+        values = (f"{name}={brief(value)}" for name, value in fields.items() if eqx.is_array_like(value))
+        return f"{type(self).__name__}({', '.join(values)})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For pickling, as when a batch goes to a cluster."""

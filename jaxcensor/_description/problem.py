@@ -52,6 +52,16 @@ def _at_least(value: Array, least: Array) -> Array:
 _at_least.defjvp(lambda primals, tangents: (_at_least(*primals), tangents[0]))
 
 
+def _advice(error: TypeError) -> str | None:
+    """What to tell someone whose model raised this error, if it is one of the usual slips."""
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return (
+            "is traced by JAX, so use jax.numpy for NumPy and math, jnp.maximum for max, and jnp.where for `if` on a "
+            "state, a parameter or the time"
+        )
+    return 'gets named tuples, so write x.name for x["name"]' if "tuple indices" in str(error) else None
+
+
 class Problem:
     """The flat view of one system. Made while tracing; not a pytree.
 
@@ -92,6 +102,13 @@ class Problem:
         lower, upper = (self.layout.join(dict(zip(self.layout.names, side))) for side in zip(*ends))
         low, high = (jnp.asarray(self.layout.forward(jax.lax.stop_gradient(side))) for side in (lower, upper))
         return jnp.where(jnp.isfinite(low), low, -jnp.inf), jnp.where(jnp.isfinite(high), high, jnp.inf)
+
+    def sources_first(self) -> np.ndarray:
+        """The coordinates in order: tracked parameters, states with process noise, and the states that these drive."""
+        rank = {
+            name: 0 if name in self.system.track else 1 if name in self.system.process_sd else 2 for name in self.priors
+        }
+        return np.argsort(self.layout.join(rank), kind="stable")
 
     def tracks_a_break(self) -> bool:
         """Whether the time of any break depends on a tracked parameter."""
@@ -200,6 +217,12 @@ class Problem:
                 raise unknown("parameter", error.name, vars(error.obj), where) from error
             if any(error.obj is argument for argument in arguments) and hasattr(error.obj, "_fields"):
                 raise unknown("name", error.name, error.obj._fields, where) from error  # pyright: ignore
+            if error.obj is arguments[0] and len(arguments) == 3:
+                raise InputError(f"{where} asks the time for {error.name!r}. Its first argument must be t.") from error
+            raise
+        except TypeError as error:
+            if advice := _advice(error):
+                raise InputError(f"{where} {advice}.").with_traceback(error.__traceback__) from None
             raise
         if not isinstance(values, Mapping):
             raise InputError(f"{where} must return a dict by {kind} name; it returned {type(values).__name__}.")

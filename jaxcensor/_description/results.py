@@ -142,10 +142,19 @@ class Result(Run):
         if is_traced(self):
             return f"Result of {self.verb}, traced"
         lines = [f"{self._heading(f'Result of {self.verb}')}, log-likelihood {np.sum(self.log_likelihood):.6g}"]
-        if self.subjects is None and self.ok:
+        if self.subjects is not None:
+            lines.append(tables.final_medians(self).to_string(max_rows=12, max_cols=8, float_format="%.5g"))
+        elif self.ok:
             last = self.to_frame().groupby(["kind", "name"], sort=False).tail(1).copy()
             columns, last["time"] = ["time", "kind", "name", "median", "lower", "upper"], f"{self.times[-1]:.12g}"
             lines.append(last.to_string(columns=columns, index=False, max_rows=30, float_format="%.5g"))
+        if self.verb == "filter" and self._at_data_rows:
+            misses = {name: np.sum(np.abs(values) > tables.OUTLIER) for name, values in self.residuals().items()}
+            lines += [
+                f"Readings of {name!r} over {tables.OUTLIER:g} sd from their prediction: {count}. Check the model."
+                for name, count in misses.items()
+                if count
+            ]
         return "\n".join(lines + [self.error] * (not np.all(self.ok)))  # pyright: ignore
 
 

@@ -53,7 +53,9 @@ class Rows(eqx.Module):
                 raise UnknownNameError(str(unknown("subject", subject, self.subjects)))
             index = self.subjects.index(subject)
         else:
-            index = range(len(self.subjects))[operator.index(subject)]
+            index, count = operator.index(subject), len(self.subjects)
+            if not -count <= index < count:
+                raise IndexError(f'{index} is no position among {count} subjects. For a label, write ["{index}"].')
         whole = replace(self, subjects=None)
         series: Any = jax.tree.map(
             lambda part: part[index], whole, is_leaf=lambda x: x is not whole and isinstance(x, Rows)

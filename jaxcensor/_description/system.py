@@ -8,13 +8,14 @@ import equinox as eqx
 import numpy as np
 
 from .._base import limits
-from .._base.arrays import AnyArray, as_floats, as_parameter, is_traced, namespace
-from .._base.errors import InputError, check_names
+from .._base.arrays import AnyArray, as_floats, as_parameter, brief, is_traced, namespace
+from .._base.errors import InputError, check_names, warn
 from .layout import Layout, named_tuple
 from .model import Model, parameter_scales
 from .scales import Scale
 
 CORRELATIONS = ("initial_correlation", "process_correlation", "observation_correlation")
+_WIDEST_ON_LOG = 10.0  # a larger sd was probably meant in natural units
 
 
 class Prior(eqx.Module):
@@ -43,8 +44,8 @@ class Prior(eqx.Module):
         self.bounds = bounds
 
     def __repr__(self) -> str:
-        bounds = "" if self.bounds is None else f", bounds=({_short(self.bounds[0])}, {_short(self.bounds[1])})"
-        return f"Prior({'' if self.median is None else _short(self.median) + ', '}sd={_short(self.sd)}{bounds})"
+        bounds = "" if self.bounds is None else f", bounds=({brief(self.bounds[0])}, {brief(self.bounds[1])})"
+        return f"Prior({'' if self.median is None else brief(self.median) + ', '}sd={brief(self.sd)}{bounds})"
 
 
 class System(eqx.Module):
@@ -87,6 +88,8 @@ class System(eqx.Module):
         parameters = parameter_scales(model)
         self.model = model
         self.initial = _priors(initial, model.states, "state", "initial", complete=True)
+        for name in (name for name in track or {} if name not in parameters and hasattr(model, str(name))):
+            raise InputError(f"To be tracked, {name!r} must be declared as in `{name}: float = jc.parameter(0.2)`.")
         self.track = _priors(track or {}, parameters, "parameter", "track", complete=False)
         for name, prior in self.track.items():
             if prior.median is None:
@@ -109,14 +112,13 @@ class System(eqx.Module):
         )
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name}={_short(getattr(self.model, name))}" for name in parameter_scales(self.model))
-        lines = [f"{type(self.model).__name__}({values})"]
-        for field, show in [("initial", repr), ("track", repr), ("process_sd", _short), ("observation_sd", _short)]:
+        lines = [repr(self.model)]
+        for field, show in [("initial", repr), ("track", repr), ("process_sd", brief), ("observation_sd", brief)]:
             if entries := getattr(self, field):
                 lines.append(f"{field}={{{', '.join(f'{name!r}: {show(value)}' for name, value in entries.items())}}}")
         for field in ("t0", *CORRELATIONS):
             if getattr(self, field) is not None:
-                lines.append(f"{field}={_short(getattr(self, field))}")
+                lines.append(f"{field}={brief(getattr(self, field))}")
         return "System(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
 
@@ -130,12 +132,6 @@ def tracked_layout(system: System) -> Layout:
 
 def output_layout(system: System) -> Layout:
     return Layout.of(system.model.outputs)
-
-
-def _short(value: Any) -> str:
-    if is_traced(value) or not eqx.is_array_like(value):
-        return repr(value)
-    return np.array2string(np.asarray(value), separator=", ", threshold=9, formatter={"float_kind": "{:.6g}".format})
 
 
 def _check_model(model: Model) -> None:
@@ -174,7 +170,15 @@ def _check_value(value: AnyArray, scale: Scale, what: str) -> None:
     _check_shape(value, scale, what)
     if not is_traced(value) and not np.isfinite(scale.forward(value)).all():
         hint = " A log scale with a floor, such as Log10(floor=1e-3), allows 0." if scale.logarithmic else ""
-        raise InputError(f"{what} is {_short(value)}, but {scale} needs a value inside {scale.domain}.{hint}")
+        raise InputError(f"{what} is {brief(value)}, but {scale} needs a value inside {scale.domain}.{hint}")
+
+
+def _doubt_spread(sd: AnyArray, scale: Scale, what: str) -> None:
+    if scale.logarithmic and not is_traced(sd) and np.any(np.asarray(sd) > _WIDEST_ON_LOG):
+        warn(
+            f"{what} is {brief(sd)} on {type(scale).__name__}, which spans many orders of magnitude. An sd is on its "
+            "quantity's scale, not in natural units: 20% is about 0.09 on Log10, and 0.2 on Log."
+        )
 
 
 def _priors(given: Any, scales: Mapping[str, Scale], kind: str, where: str, *, complete: bool) -> dict[str, Prior]:
@@ -184,6 +188,7 @@ def _priors(given: Any, scales: Mapping[str, Scale], kind: str, where: str, *, c
             raise InputError(f"{where}[{name!r}] must be a jc.Prior(median, sd=...); got {prior!r}.")
         for part in (prior.sd, *(prior.bounds or ())):
             _check_shape(part, scales[name], f"The sd or bound of {where}[{name!r}]")
+        _doubt_spread(prior.sd, scales[name], f"The sd of {where}[{name!r}]")
         if prior.median is not None:
             _check_value(prior.median, scales[name], f"The median of {where}[{name!r}]")
             if prior.bounds is not None and not is_traced(prior):
@@ -196,7 +201,7 @@ def _priors(given: Any, scales: Mapping[str, Scale], kind: str, where: str, *, c
 def _spread(value: Any, what: str) -> AnyArray:
     value = as_floats(value, what)
     if not is_traced(value) and not np.all((value >= 0) & np.isfinite(value)):
-        raise InputError(f"{what} must be finite and not negative; got {_short(value)}.")
+        raise InputError(f"{what} must be finite and not negative; got {brief(value)}.")
     return as_parameter(value)
 
 
@@ -205,6 +210,7 @@ def _spreads(given: Any, scales: Mapping[str, Scale], kind: str, where: str, *, 
     spreads = {name: _spread(given[name], f"{where}[{name!r}]") for name in scales if name in given}
     for name, spread in spreads.items():
         _check_shape(spread, scales[name], f"{where}[{name!r}]")
+        _doubt_spread(spread, scales[name], f"{where}[{name!r}]")
     return spreads
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Intervals = tuple[dict[str, AnyArray], dict[str, AnyArray]]
+OUTLIER = 5.0  # a residual that a correct model all but never gives
 
 
 def stacked(run: Rows, quantities: Mapping[tuple[str, str], Mapping[str, AnyArray]]) -> "DataFrame":
@@ -53,6 +54,16 @@ def estimates(run: Rows, groups: Mapping[str, Mapping[str, Estimate]], level: fl
             for name, estimate in group.items()
         },
     )
+
+
+def final_medians(batch: Any) -> "DataFrame":
+    """A line for each subject: its log-likelihood, and each scalar parameter and output at its last row."""
+    import pandas as pd
+
+    last = np.arange(len(batch)), (~np.isnan(batch.times)).sum(1) - 1
+    scalars = {name: one for name, one in (batch.parameters | batch.outputs).items() if np.ndim(one.mean) == 2}
+    columns = {"log_likelihood": batch.log_likelihood} | {name: one[last].median for name, one in scalars.items()}
+    return pd.DataFrame(columns, index=batch.subjects).rename_axis(columns="subject")
 
 
 def censored(result: Any, intervals: Intervals, level: float) -> "DataFrame":

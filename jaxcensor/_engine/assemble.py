@@ -107,7 +107,7 @@ def as_result(
 def report_times(given: Any, data: Data) -> AnyArray:
     """Checked times at which to report: one vector, or for a batch one for each subject, padded with NaN."""
     if data.subjects is None or np.ndim(given) != 2:
-        return as_times(given)
+        return as_times([given] if np.ndim(given) == 0 else given)
     times = as_floats(given, "times")
     if len(times) != len(data):
         raise InputError(f"times must have one row for each of the {len(data)} subjects; got shape {times.shape}.")

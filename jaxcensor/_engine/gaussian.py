@@ -105,8 +105,8 @@ class GaussianTracker:
         )
         seen = is_reading(row.lower, row.upper)
 
-        def predict(z: Array) -> Array:
-            return problem.on_scale(problem.observe(row.time, z, row.inputs), vanished)
+        def predict(z: Array, skipped: Any = False) -> Array:
+            return problem.on_scale(problem.observe(row.time, z, row.inputs), vanished | skipped)
 
         affine = is_affine(predict, about.mean)  # then there is nothing to refine
 
@@ -160,11 +160,14 @@ class GaussianTracker:
         """
         seen, size, own = is_reading(row.lower, row.upper), self.problem.size, self.method.iterations
 
+        def vanished(z: Array) -> Array:
+            return self.problem.vanished(self.problem.observe(row.time, z, row.inputs))
+
         def iterate(count: Array, state: Any) -> tuple[Array, Any, Array]:
             about, first = state[:2]
             linear, update = attempt(about)
             posterior = self._about(update.joint, guide)
-            urgency = refinement.astray(predict, linear, memory.belief.mean[:size], posterior.mean, row)
+            urgency = refinement.astray(predict, vanished, linear, memory.belief.mean[:size], posterior.mean, row)
             share = jnp.where(count + 1 < own, 1.0, 0.5 * urgency * (not self.rule.corrects_reports))
             again = seen.any() & (share > 0) & (count + 1 < own + refinement.RESCUES)
             following = lax.cond(again, lambda: refinement.towards(predict, about, posterior, share), lambda: about)

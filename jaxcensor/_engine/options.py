@@ -19,6 +19,7 @@ from .compiled import as_seed
 from .tracker import Settings
 
 _SMALL_COVARIANCE = 50  # a sampling method keeps `cov` unasked only up to this size
+_MISPLACED = {"doses": "jc.Data", "inputs": "jc.Data", "times": "smooth or forecast"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Options:
 
     @classmethod
     def of(cls, given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> "Options":
+        for name in (name for name in _MISPLACED if name in given):
+            raise InputError(f"{name} is not a keyword here. Give it to {_MISPLACED[name]}.")
         check_names("keyword", given, allowed or [field.name for field in dataclasses.fields(cls)])
         return cls(**given)
 

@@ -18,22 +18,26 @@ from .._gaussian.censoring import Update
 from .._gaussian.likelihood import row_log_likelihood
 from .._gaussian.linalg import diagonal, factorise, ratio, root
 from .._gaussian.quadrature import Nodes
-from .._gaussian.sites import is_reading
+from .._gaussian.sites import is_reading, retire
 from .tracker import Row
 
-Predict = Callable[[Array], Array]  # from the state to the outputs, on their scales
+Predict = Callable[..., Array]  # from the state to the outputs, on their scales, perhaps with a mask of those to skip
 RESCUES = 30  # the most damped iterations of one update
 
 
-def astray(predict: Predict, linear: Affine, prior: Array, posterior: Array, row: Row) -> Array:
+def astray(predict: Predict, vanished: Predict, linear: Affine, prior: Array, posterior: Array, row: Row) -> Array:
     """From 0 to 1, how badly the outputs at the posterior mean miss what the linearisation promised.
 
     It rises continuously from its threshold, so the log-likelihood has no jump there. The threshold for a measurement
-    is generous, so that an ordinary update is the textbook one.
+    is generous, so that an ordinary update is the textbook one. Lying further beyond a limit is no miss, even so far as
+    to have `vanished`.
     """
-    finite = jnp.isfinite(predict(lax.stop_gradient(posterior))).all()
+    below, above = row.lower == -jnp.inf, row.upper == jnp.inf
+    excused = vanished(lax.stop_gradient(posterior)) & below
+    finite = jnp.isfinite(predict(lax.stop_gradient(posterior), excused)).all()
     promised = linear.at(posterior)
-    miss = jnp.abs(predict(jnp.where(finite, posterior, linear.point)) - promised)
+    gap = jnp.where(excused, 0.0, predict(jnp.where(finite, posterior, linear.point), excused) - promised)
+    miss = jnp.where(below, gap, jnp.where(above, -gap, jnp.abs(gap)))
     noise = jnp.where(row.lower == row.upper, 3.0, 0.5) * root(diagonal(linear.noise))
     allowed = jnp.maximum(noise, 0.25 * jnp.abs(promised - linear.at(prior))) + 1e-6 * jnp.abs(promised)
     excess = jnp.where(is_reading(row.lower, row.upper), ratio(miss, allowed), 0.0).max()
@@ -81,4 +85,5 @@ def match_moments(
     # If a few nodes take all the weight, the rule has missed the posterior, and the linearised one is safer.
     usable &= (tilted**2 / weights).sum() < 5
     joint = revise(update.joint, update.joint.cov[: len(nodes)], before, weighted_moments(points, tilted))
-    return select(usable & seen.any(), Update(joint, update.sites, update.log_likelihood + total), update)
+    sites = retire(update.sites, update.joint, joint)
+    return select(usable & seen.any(), Update(joint, sites, update.log_likelihood + total), update)

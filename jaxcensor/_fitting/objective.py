@@ -34,6 +34,7 @@ class Objective:
         self.job, self.space, self.repeated = job, space, Repeated(job, options)
         self.centre, self.precision = _prior_terms(space, space.on_scales(space.read(job.system)), priors)
         self.latest: tuple[bytes, float, np.ndarray] | None = None
+        self.failures = 0
 
     def penalty(self, vector: np.ndarray) -> float:
         return 0.5 * float(self.precision @ (self.space.on_scales(vector) - self.centre) ** 2)
@@ -47,6 +48,7 @@ class Objective:
             pull = self.precision * (self.space.on_scales(vector) - self.centre) * self.space.stretch(vector)
             gradient = pull - gradients.sum(0, dtype=float)
             sound = np.isfinite(value) and np.isfinite(gradient).all()
+            self.failures += not sound
             self.latest = (vector.tobytes(), *((value, gradient) if sound else (np.inf, np.zeros_like(gradient))))
         return self.latest[1:]
 

@@ -55,6 +55,10 @@ class Profile:
 
         return plot_profile(self)
 
+    def __repr__(self) -> str:
+        lower, upper = self.interval()
+        return f"Profile of {self.name} at {len(self.values)} values: 95% interval {lower:.5g} to {upper:.5g}"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:

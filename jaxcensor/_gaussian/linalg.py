@@ -6,6 +6,7 @@ Nothing here adds a jitter or calls LAPACK: thresholds are relative to each vari
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -37,6 +38,12 @@ def entry(array: Any, index: Any) -> Array:
 def with_entry(array: Any, index: Any, value: Any) -> Array:
     """`array.at[index].set(value)`, without the scatter."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def permuted(array: Array, order: np.ndarray, axis: int = 0) -> Array:
+    """The entries along an axis in a fixed `order`, moved in runs, so that no derivative needs a scatter."""
+    runs = np.split(order, np.flatnonzero(np.diff(order) != 1) + 1)
+    return jnp.concatenate([lax.slice_in_dim(array, run[0], run[-1] + 1, axis=axis) for run in runs], axis)
 
 
 def symmetric(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

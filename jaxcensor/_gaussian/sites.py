@@ -117,6 +117,13 @@ def sweep(belief: Gaussian, sites: Float[Array, "k 7"]) -> tuple[Gaussian, Float
     return belief, sites, changes.sum()
 
 
+def retire(sites: Float[Array, "k 7"], before: Gaussian, after: Gaussian) -> Float[Array, "k 7"]:
+    """Stop refitting the sites whose readings a change of belief has widened so far that their cavities would swell."""
+    site = Site.unpack(sites)
+    old, new = (1 - site.precision * diagonal(belief.trailing(len(sites)).cov) for belief in (before, after))
+    return site._replace(live=jnp.where(new > 0.8 * old, site.live, 0.0)).pack()
+
+
 def is_reading(lower: Array, upper: Array) -> Array:
     """Whether each interval says anything. A missing reading is open at both ends."""
     return (lower > -jnp.inf) | (upper < jnp.inf)

@@ -45,6 +45,9 @@ class GaussianMethod(Integrator):
         """The linear map that best explains `function` across the belief, with what it leaves unexplained as noise."""
         raise NotImplementedError
 
+    def linearise_drift(self, interval: Interval, elapsed: Array, belief: Gaussian) -> Affine:
+        return self.linearise(lambda z: interval.drift(elapsed, z), belief, interval.problem.states.size)
+
     def correction_nodes(self, size: int) -> Any:
         """A quadrature rule for matching moments under the true likelihood, if the method does that."""
         return None
@@ -73,7 +76,7 @@ class GaussianMethod(Integrator):
             so_far = as_map(elapsed, y)
             now = transform(belief, so_far) if self.uses_spread else belief
             now = Gaussian(jnp.concatenate([so_far.value, belief.mean[moving:]]), now.cov)
-            _, rate, slope, _ = self.linearise(lambda z: interval.drift(elapsed, z), now, moving)
+            _, rate, slope, _ = self.linearise_drift(interval, elapsed, now)
             turning = matmul(slope[:, :moving], so_far.slope)
             if size > moving:
                 turning += jnp.pad(slope[:, moving:], ((0, 0), (moving, 0)))
@@ -117,6 +120,7 @@ class _MomentErrors:
         precision, moving = ratio(1.0, variance), self.moving
         # Φ's diagonal counts even with no variance behind it, so that derivatives are accurate there too.
         own = diagonal(error[1][:, :moving]) ** 2 / jnp.maximum(diagonal(after[1][:, :moving]) ** 2, 1.0)
+        own *= jnp.minimum(1e6 * share, 1.0) ** 2  # as a variance leaves zero, a regression on it is singular
         spread = jnp.abs(self._through(error[1])) * precision[:moving] + 0.01 * own
         if error[2] is not None:
             spread += matmul(error[2] ** 2, precision[: error[2].shape[1]]) * precision[:moving] / moving

@@ -14,8 +14,9 @@ from .._base.cpu import matmul
 from .._base.errors import InputError
 from .._gaussian import quadrature
 from .._gaussian.belief import Affine, Gaussian
-from .._gaussian.linalg import factorise
+from .._gaussian.linalg import factorise, permuted
 from .gaussian import GaussianMethod, tangent
+from .interval import Interval
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,15 @@ class SigmaMethod(GaussianMethod):
         left = images - shift[:, None] - self._spread(regression, nodes)
         slope = linear.slope + matmul(regression - matmul(linear.slope, factor), whitener)
         return Affine(belief.mean, linear.value + shift, slope, matmul(left * constant(weights), left.T))
+
+    def linearise_drift(self, interval: Interval, elapsed: Array, belief: Gaussian) -> Affine:
+        # The sources of uncertainty are factorised first. Otherwise a state that they all but determine is credited
+        # with their nonlinear effects, divided by its own small sd, and the equations turn stiff.
+        order = interval.problem.sources_first()
+        back, states = np.argsort(order), interval.problem.states.size
+        turned = Gaussian(permuted(belief.mean, order), permuted(permuted(belief.cov, order), order, 1))
+        affine = self.linearise(lambda z: interval.drift(elapsed, permuted(z, back)), turned, states)
+        return affine._replace(point=belief.mean, slope=permuted(affine.slope, back, 1))
 
     def _spread(self, matrix: Array, nodes: np.ndarray) -> Array:
         return matmul(matrix, constant(nodes))

@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._description.results import Result
+from .._description.tables import OUTLIER
 from .tables import Table
 
 _ENOUGH = 10  # residuals, before their spread is judged
 _ALARM = 3.5  # standard errors
-_OUTLIER = 5.0
 
 
 def diagnose(filtered: Result) -> tuple[Table, list[str]]:
@@ -27,11 +27,11 @@ def diagnose(filtered: Result) -> tuple[Table, list[str]]:
                 f"Predictions of {name!r} miss by {size:.2g} times what the model expects, so the intervals "
                 f"are probably too {verdict}. `jaxcensor fit` can estimate observation_sd and process_sd."
             )
-        if far := int(np.sum(np.abs(values) > _OUTLIER)):
+        if far := int(np.sum(np.abs(values) > OUTLIER)):
             worst = np.unravel_index(np.argmax(np.abs(np.nan_to_num(residuals))), residuals.shape)
             whose = "" if filtered.subjects is None else f" for subject {filtered.subjects[worst[0]]!r}"
             notes.append(
-                f"{far} of the readings of {name!r} missed the prediction by over {_OUTLIER:g} sd, the worst at time "
+                f"{far} of the readings of {name!r} missed the prediction by over {OUTLIER:g} sd, the worst at time "
                 f"{filtered.times[worst[: filtered.times.ndim]]:g}{whose}. Check that row, and the model near it."
             )
     caption = "Errors of the filter's one-step predictions. A correct model gives about 0, 1 and 95."

@@ -144,6 +144,9 @@ class _Search:
                         found,
                         self.descend(self.moved(found.point, index, found.point[index] + sign * step), index),
                     )
+                    if not np.isfinite(found.value):
+                        warn(f"The filter fails part of the way along the profile of {name}, so that side stays open.")
+                        break
                     points[self.space.on_scales(found.point)[index]] = found.value
                     if not found.value < best.value + PROFILE_DEPTH:
                         break
@@ -170,6 +173,11 @@ def _conclude(search: _Search, best: Found, readings: int) -> Fit:
     if undetermined.any():
         notes.append(
             f"The data cannot determine {', '.join(labels[undetermined])}. Fix some quantities, or give them priors."
+        )
+    if not gain < _NEGLIGIBLE and objective.failures:
+        notes.append(
+            f"The filter failed at {objective.failures} of the values tried, which may have held the search back. "
+            "Scales that keep each state in its range, or bounds, make it sturdier."
         )
     if not gain < _NEGLIGIBLE:
         notes.append(

@@ -91,7 +91,8 @@ def save_states(path: PathLike, states: Mapping[str, Online], notes: Mapping[str
         "subjects": subjects,
     }
     header |= {"notes": dict(notes or {}), "members": sorted(arrays), "probe": _probe(first.system, first._inputs)}
-    path = Path(path)
+    if not (path := Path(path)).parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {path}, because there is no folder {path.parent}.")
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
     try:
         with open(scratch, "xb") as file:

@@ -16,7 +16,8 @@ class Influenza(jc.Model):
     p: float = jc.parameter(0.046, jc.Log10())  # TCID50/mL per cell per day
     c: float = jc.parameter(5.2, jc.Log10())  # clearance of virus, per day
 
-    states = {"T": jc.Log10(), "E": jc.Log10(floor=1.0), "I": jc.Log10(floor=1.0), "V": jc.Log10()}
+    # Without its floor, the log of the last few target cells is so uncertain that one reading can throw it far off.
+    states = {"T": jc.Log10(floor=1e6), "E": jc.Log10(floor=1.0), "I": jc.Log10(floor=1.0), "V": jc.Log10()}
     outputs = {"titre": jc.Log10()}
 
     def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
