@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 matplotlib.use("Agg")
+gc.set_threshold(200_000, 50, 1000)  # tracing leaves millions of lasting objects, and sweeping them is slow
 
 
 @pytest.fixture(scope="session")

@@ -191,7 +191,7 @@ def test_stiffness_is_named_and_the_advice_solves_it():
         observation_sd={"y": 0.3},
     )
     with pytest.raises(jc.SolverError, match=r"between times 0 and 0\.5.*stiff.*Kvaerno5"):
-        jc.filter(system, MEASURED)
+        jc.filter(system, MEASURED, method=jc.EKF(max_steps=20_000))
     result = jc.filter(system, MEASURED, method=jc.EKF(solver=diffrax.Kvaerno5()))
     assert result.log_likelihood == pytest.approx(ou_posterior(TIMES, VALUES, rate=1.0)[0], abs=1e-3)
 
