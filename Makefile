@@ -23,8 +23,9 @@ lint: .venv/with-dev
 docs: .venv/with-dev
 	$(BIN)/mkdocs build --strict
 
+# In reverse, so that the slowest, tuning, starts first.
 notebooks: .venv/with-dev
-	ls notebooks/*.ipynb | $(CACHE) PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 jupyter-execute
+	ls -r notebooks/*.ipynb | $(CACHE) PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 jupyter-execute
 
 benchmarks: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks
