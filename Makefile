@@ -1,7 +1,9 @@
 # Each target sets up what it needs in .venv, given only Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
-CACHE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.cache/jax"
+# Tests and notebooks mostly compile. They share a cache, and skip the unrolling of loops, which is slow to compile.
+COMPILE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.cache/jax" \
+	XLA_FLAGS=--xla_backend_extra_options=xla_cpu_disable_loop_unrolling
 
 .PHONY: demo test lint docs notebooks benchmarks
 
@@ -12,7 +14,7 @@ demo: .venv/with-
 	@echo "A simulated hepatitis C relapse: open demo/out/report.html"
 
 test: .venv/with-test
-	$(CACHE) $(BIN)/pytest -n 2 --dist worksteal
+	$(COMPILE) $(BIN)/pytest -n 2 --dist worksteal
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .
@@ -25,7 +27,7 @@ docs: .venv/with-dev
 
 # In reverse, so that the slowest, tuning, starts first.
 notebooks: .venv/with-dev
-	ls -r notebooks/*.ipynb | $(CACHE) PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 jupyter-execute
+	ls -r notebooks/*.ipynb | $(COMPILE) PATH="$(CURDIR)/$(BIN):$$PATH" xargs -n 1 -P 2 jupyter-execute
 
 benchmarks: .venv/with-benchmarks
 	$(BIN)/python -m benchmarks
