@@ -13,10 +13,14 @@ from .measure import in_child, seconds, table
 TIMES = np.arange(1, 151) / 5
 
 
-def long_series(rows: int) -> float:
+def oscillations(rows: int) -> jc.Data:
     times = np.arange(1, rows + 1) / 5
     readings = 1 + 2 * np.cos(2 * times) + 0.55 * np.random.default_rng(0).normal(size=rows)
-    data = jc.Data(times, {"y": readings}).censor(below={"y": 0})
+    return jc.Data(times, {"y": readings}).censor(below={"y": 0})
+
+
+def long_series(rows: int) -> float:
+    data = oscillations(rows)
     return min(seconds(lambda: jc.filter(jc.models.oscillator(), data).log_likelihood)[0] for _ in range(2))
 
 

@@ -18,6 +18,7 @@ import jaxcensor as jc
 
 from . import banks, peers
 from .measure import in_child, race, seconds, table
+from .scale import oscillations
 
 
 def log_likelihood(system: jc.System, data: jc.Data, method: object = jc.EKF()) -> float:
@@ -47,9 +48,8 @@ def beside_peers() -> Iterator[tuple]:
         )
 
 
-def hiv_twin() -> Iterator[tuple]:
-    system, data = jc.models.hiv(), jc.models.twin("hiv", key=0).data
-    methods = {type(one).__name__: jc.EKF(solver=one) for one in (jc.EKF().solver, diffrax.Tsit5(), diffrax.Kvaerno5())}
+def by_solver(system: jc.System, data: jc.Data, *others: diffrax.AbstractSolver) -> Iterator[tuple]:
+    methods = {type(solver).__name__: jc.EKF(solver=solver) for solver in (jc.EKF().solver, *others)}
     times = race({name: partial(log_likelihood, system, data, method) for name, method in methods.items()}, rounds=5)
     tight = log_likelihood(system, data, jc.EKF(rtol=1e-10))
     for name, method in methods.items():
@@ -94,10 +94,14 @@ def main() -> None:
         ["Filter", "ms", "Times ours", "Log-likelihood", "Its error against our tight run"],
         beside_peers(),
     )
+    header = ["Solver", "ms", "Steps", "Error of the log-likelihood"]
     table(
         "The seven-state HIV twin, parameters tracked",
-        ["Solver", "ms", "Steps", "Error of the log-likelihood"],
-        hiv_twin(),
+        header,
+        by_solver(jc.models.hiv(), jc.models.twin("hiv", key=0).data, diffrax.Tsit5(), diffrax.Kvaerno5()),
+    )
+    table(
+        "The oscillator, 10,000 rows", header, by_solver(jc.models.oscillator(), oscillations(10_000), diffrax.Tsit5())
     )
     (cost, compiling), memory = in_child("speed", "gradient")
     table(
