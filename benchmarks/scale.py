@@ -55,9 +55,13 @@ def ensemble() -> list[float]:
 
 
 def batches() -> Iterator[tuple]:
-    for count, summaries, cores in [(10_000, False, 2), (10_000, False, 1), (10_000, True, 2), (100_000, True, 2)]:
+    def row(count: int, summaries: bool, cores: int) -> tuple:
         (compiling, running), memory = in_child("scale", "timed_realisations", count, summaries, cores=cores)
-        yield f"{count:,}", "summaries" if summaries else "everything", cores, compiling, running, round(memory)
+        return f"{count:,}", "summaries" if summaries else "everything", cores, compiling, running, round(memory)
+
+    turns = [[row(10_000, False, cores) for cores in (2, 1)] for _ in range(3)]
+    yield from (min(rows, key=lambda cells: cells[4]) for rows in zip(*turns))
+    yield from (row(count, True, 2) for count in (10_000, 100_000))
 
 
 def cluster() -> Iterator[tuple]:

@@ -56,6 +56,18 @@ def test_a_summary_stands_in_for_the_whole_result(cohort, capsys):
         jc.filter(ou(), cohort, summary=lambda result: result.log_likelihood.sum())
 
 
+def test_later_chunks_of_a_summary_are_neither_cut_short_nor_stretched(cohort):
+    def label(result):
+        return np.array([name * (1 + int(name)) for name in result.subjects])
+
+    def ragged(result):
+        return np.zeros((len(result.subjects), 2 if result.subjects[0] == cohort.subjects[0] else 1))
+
+    np.testing.assert_array_equal(jc.filter(ou(), cohort, summary=label), label(cohort))
+    with pytest.raises(jc.InputError, match="one shape"):
+        jc.filter(ou(), cohort, summary=ragged, chunk=7)
+
+
 @pytest.mark.quick
 def test_each_subject_may_have_its_own_system(cohort):
     systems = [ou(rate=0.1 + index / 40, t0=-index) for index in range(40)]

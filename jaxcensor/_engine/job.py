@@ -1,8 +1,9 @@
 """Running a verb over a series or a batch: checking, chunking, and reporting failures."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -177,7 +178,8 @@ def execute(job: Job, options: Options, verb: Callable[[Job], Run], label: str) 
     if job.data.subjects is None or is_traced(job.system, job.stacked, job.data, job.seed):
         failures, output = work(job)
     else:
-        failures, output = _join(list(_in_chunks(work, job, options, label)), job.data.subjects)
+        with contextlib.closing(_in_chunks(work, job, options, label)) as outputs:
+            failures, output = _join(outputs, job.data.subjects)
     if is_traced(failures):
         if options.throw and job.data.subjects is None:
             message = "jaxcensor: the run failed. Call it outside jit to learn why, or pass throw=False and read .ok."
@@ -198,7 +200,7 @@ def _summarised(verb: Callable[[Job], Run], summary: Callable[[Any], Any] | None
     return run._failure, run if summary is None else jax.tree.map(lambda a: namespace(a).array(a), summary(run))
 
 
-def _in_chunks(work: Callable[[Job], Any], job: Job, options: Options, label: str) -> Iterator[Any]:
+def _in_chunks(work: Callable[[Job], Any], job: Job, options: Options, label: str) -> Generator[Any]:
     parts, job, workers = chunks(job, options)
     with batches.progress_bar(label, len(job.data), options.progress) as advance:
         for output in batches.run_all(work, map(job.part, parts), workers, options.client):
@@ -206,18 +208,32 @@ def _in_chunks(work: Callable[[Job], Any], job: Job, options: Options, label: st
             yield output
 
 
-def _join(outputs: list[Any], subjects: tuple[str, ...]) -> Any:
-    """Concatenate pytrees along their axis of subjects."""
+def _join(outputs: Iterator[Any], subjects: tuple[str, ...]) -> Any:
+    """Concatenate pytrees along their axis of subjects. Each is copied as it comes, so that none is held twice."""
+    whole, start = None, 0
+    for output in outputs:
+        output, place = _relabel(output, None), slice(start, start + len(output[0]))
+        if whole is None:
+            whole = jax.tree.map(lambda a: np.empty_like(a, shape=(len(subjects), *np.shape(a)[1:]), order="C"), output)
+        whole, start = jax.tree.map(functools.partial(_put, place), whole, output), place.stop
+    return _relabel(whole, subjects)
 
-    def relabel(tree: Any, labels: Any) -> Any:
-        def one(node: Any) -> Any:
-            if isinstance(node, Run):
-                return replace(node, subjects=labels, data=replace(node.data, subjects=labels))
-            return replace(node, subjects=labels) if isinstance(node, Data) else node
 
-        return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Run | Data))
+def _put(place: slice, whole: np.ndarray, part: Any) -> np.ndarray:
+    if np.shape(part) != whole[place].shape:
+        raise InputError(
+            "summary must return arrays with a leading axis of subjects, and otherwise always of one shape; "
+            f"got shape {np.shape(part)} for {place.stop - place.start} subjects."
+        )
+    whole = whole.astype(np.promote_types(whole.dtype, part.dtype), copy=False)
+    whole[place] = part
+    return whole
 
-    for leaf in jax.tree.leaves(outputs[0]):
-        if np.shape(leaf)[:1] != (len(outputs[0][0]),):
-            raise InputError(f"summary must return arrays with a leading axis of subjects; got shape {np.shape(leaf)}.")
-    return relabel(jax.tree.map(lambda *parts: np.concatenate(parts), *relabel(outputs, None)), subjects)
+
+def _relabel(tree: Any, labels: tuple[str, ...] | None) -> Any:
+    def one(node: Any) -> Any:
+        if isinstance(node, Run):
+            return replace(node, subjects=labels, data=replace(node.data, subjects=labels))
+        return replace(node, subjects=labels) if isinstance(node, Data) else node
+
+    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Run | Data))
