@@ -62,6 +62,7 @@ class Switched(Decay):
         return {"x": jnp.where(t > self.level, 1.0, 0.0)}
 
 
+@pytest.mark.filterwarnings("ignore:.*may step over it")
 def test_a_jump_that_the_model_does_not_declare_is_noticed_anywhere_in_a_step():
     for moment in np.linspace(0.02, 0.98, 25):
         system = jc.System(Switched(level=moment), initial={"x": jc.Prior(1.0, sd=0)}, observation_sd={"y": 1})

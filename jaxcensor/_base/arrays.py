@@ -5,6 +5,7 @@ tracers through `namespace`.
 """
 
 import functools
+import sys
 from typing import Any
 
 import equinox as eqx
@@ -29,11 +30,27 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
-def as_floats(value: Any, what: str) -> AnyArray:
-    """`value` as a float64 NumPy array of our own, or as a float tracer."""
+def missing_as_nan(value: Any) -> Any:
+    """`value` with NaN for every other way to say "missing", at any depth: `None`, `pd.NA`, `pd.NaT` and masks."""
+    pandas = sys.modules.get("pandas")  # if it has not been imported, nothing of its making can be here
+    if value is None or (pandas is not None and (value is pandas.NA or value is pandas.NaT)):
+        return np.nan
     if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    if not isinstance(value, np.ndarray) and is_traced(value):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data.astype(object))
+    elif pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame | pandas.Index):
+        value = value.to_numpy()
+    elif pandas is not None and isinstance(value, pandas.api.extensions.ExtensionArray):
+        value = np.asarray(value)
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return missing_as_nan(value.tolist())
+    if isinstance(value, list | tuple):
+        return [one if isinstance(one, float | int) else missing_as_nan(one) for one in value]
+    return value
+
+
+def as_floats(value: Any, what: str) -> AnyArray:
+    """`value` as a float64 NumPy array of our own, or as a float tracer. Whatever is missing becomes NaN."""
+    if not isinstance(value := missing_as_nan(value), np.ndarray) and is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
         if np.asarray(value).dtype.kind in "mMc":
@@ -70,6 +87,12 @@ def pad(array: AnyArray, length: int, fill: float, axis: int = 0) -> AnyArray:
     shape = list(array.shape)
     shape[axis] = length - shape[axis]
     return xp.concatenate([array, xp.full(shape, fill, dtype=array.dtype)], axis=axis)
+
+
+def take_rows(array: AnyArray, rows: AnyArray) -> AnyArray:
+    """`array[rows]` for one series, or for each of a batch."""
+    index = rows.reshape(rows.shape + (1,) * (array.ndim - rows.ndim))
+    return namespace(array, rows).take_along_axis(array, index, axis=rows.ndim - 1)
 
 
 def brief(value: Any) -> str:

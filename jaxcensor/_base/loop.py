@@ -116,8 +116,8 @@ def _reverse(
             *current, accepted = advance(constants, *current)
             return count + jnp.asarray(accepted, count.dtype), tape, current
 
-        tape = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), [controls, states])
-        start = (jnp.uint32(0), tape, [controls, states])
+        first = jax.tree.map(jnp.asarray, [controls, states])
+        start = (jnp.uint32(0), jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), first), first)
         count, tape, end = lax.while_loop(lambda carry: continues(carry[2][0]) & (carry[0] < stop), step, start)
         return jnp.where(gave_up(end[0]), 0, count), tape
 

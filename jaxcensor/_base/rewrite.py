@@ -1,43 +1,45 @@
-"""Small matrix products and `.at[...]` updates in a user's model, put in forms that XLA can fuse."""
+"""Small matrix products and `.at[...]` updates in a user's model, put in forms that XLA can fuse.
 
+An operation is replaced only if its primitive, its dtypes and every one of its parameters are listed here, as ones for
+which `tests/test_rewrite.py` shows the replacement to be equivalent.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from .tracing import edited
 
 _UPDATES = {"scatter": lambda _, new: new, "scatter-add": jnp.add, "scatter-sub": jnp.subtract}
+_MODES = (lax.GatherScatterMode.CLIP, lax.GatherScatterMode.FILL_OR_DROP, lax.GatherScatterMode.PROMISE_IN_BOUNDS)
+_PRODUCT_PARAMETERS = {"dimension_numbers", "precision", "preferred_element_type"}
+_UPDATE_PARAMETERS = {"dimension_numbers", "indices_are_sorted", "unique_indices", "mode", "update_jaxpr"}
 
 
 def rewritten(function: Callable[[], jax.Array], most: int) -> jax.Array:
     """`function()`, with the same value and derivatives. An operation that would need over `most` terms is left."""
-    return jaxpr_as_fun(_rewrite(jax.make_jaxpr(function)(), most))()[0]
+    return edited(function, lambda _: functools.partial(_substitute, most))
 
 
-def _rewrite(closed: Any, most: int) -> Any:
-    equations = [_equation(equation, most) for equation in closed.jaxpr.eqns]
-    if all(new is old for new, old in zip(equations, closed.jaxpr.eqns)):
-        return closed
-    return ClosedJaxpr(closed.jaxpr.replace(eqns=equations), closed.consts)
-
-
-def _equation(equation: Any, most: int) -> Any:
-    name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        body = _rewrite(params["jaxpr"], most)
-        return equation if body is params["jaxpr"] else equation.replace(params=params | {"jaxpr": body})
+def _substitute(most: int, equation: Any) -> Callable[..., jax.Array] | None:
+    name, shapes = equation.primitive.name, [variable.aval for variable in equation.invars]
     if name != "dot_general" and name not in _UPDATES:
-        return equation
-    shapes = [jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype) for variable in equation.invars]
-    substitute = (
-        _product(params, most, *shapes) if name == "dot_general" else _update(_UPDATES[name], params, most, *shapes)
-    )
-    if substitute is None or any(shape.dtype != equation.outvars[0].aval.dtype for shape in (shapes[0], shapes[-1])):
-        return equation
-    (call,) = jax.make_jaxpr(jax.jit(substitute))(*shapes).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+        return None
+    params = {key: value for key, value in equation.params.items() if value is not None and value != ()}
+    dtype = equation.outvars[0].aval.dtype
+    if dtype not in (jnp.float32, jnp.float64) or shapes[0].dtype != dtype or shapes[-1].dtype != dtype:
+        return None
+    if name == "dot_general":
+        known = set(params) <= _PRODUCT_PARAMETERS and isinstance(params.get("precision", ()), tuple)
+        return _product(params, most, *shapes) if known else None
+    # A plain scatter that carries a function is `.at[...].apply`.
+    known = set(params) <= _UPDATE_PARAMETERS and ("update_jaxpr" in params) == (name != "scatter")
+    known = known and params["mode"] in _MODES and shapes[1].dtype in (jnp.int32, jnp.int64)
+    return _update(_UPDATES[name], params, most, *shapes) if known else None
 
 
 def _product(params: Any, most: int, left: Any, right: Any) -> Callable[..., jax.Array] | None:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._base import limits
-from .._base.arrays import AnyArray, as_floats, is_traced, namespace, pad
+from .._base.arrays import AnyArray, as_floats, is_traced, missing_as_nan, namespace, pad
 from .._base.errors import InputError, check_names
 from .model import replace
 from .subjects import Rows, as_subjects
@@ -22,7 +22,8 @@ class Data(Rows):
     """One series of readings, or a batch of them from `Data.stack`.
 
     - `times`: shape (rows,), in order; two rows may share a time.
-    - `values`: for each output, shape (rows, ...) in natural units. NaN is missing, and the row is kept.
+    - `values`: for each output, shape (rows, ...) in natural units. NaN, `None`, `pd.NA` and a masked entry are
+      missing, and the row is kept.
     - `below`, `above`: masks of the same shape. Where one is true, the value is that row's limit.
     - `inputs`: `Steps` or a constant, by name. `doses`: a list of `Dose`. `t0` overrides the system's.
 
@@ -232,11 +233,16 @@ def with_lines(data: Data, lines: Any) -> Data:
 
 
 def _mask(given: Any, value: AnyArray, name: str) -> AnyArray:
-    mask = namespace(given).asarray(given)
+    mask = namespace(given).asarray(missing_as_nan(given))
     if mask.shape not in ((), value.shape):
         raise InputError(f"The mask of {name!r} must have shape {value.shape}; got {mask.shape}.")
-    if mask.dtype != bool and not is_traced(mask) and not (mask.shape and np.isin(mask, (0, 1)).all()):
-        raise InputError(f"The mask of {name!r} must be true or false; the limit itself goes in the values.")
+    if mask.dtype != bool and not is_traced(mask):
+        if mask.dtype.kind == "f" and not is_traced(value):  # a missing reading needs no flag
+            mask = np.where(np.isnan(mask) & np.isnan(value), 0, mask) if mask.shape else mask
+        if not (mask.shape and np.isin(mask, (0, 1)).all()):
+            raise InputError(
+                f"The mask of {name!r} must be true or false for every reading; the limit itself goes in the values."
+            )
     return namespace(mask).broadcast_to(mask.astype(bool), value.shape)
 
 

@@ -4,9 +4,10 @@ The vector `z` holds the states, then the tracked parameters. `u` is a dict of i
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +15,14 @@ from jaxtyping import Array, Float
 
 from .._base.cpu import fusable
 from .._base.errors import InputError, check_names, unknown
+from .._base.slopes import with_finite_slopes
 from .._base.tracing import depends_on
 from .layout import Layout, named_tuple
 from .model import Model, replace
+from .named import Named
 from .system import Prior, System, output_layout, state_layout, tracked_layout
 
 Inputs = Mapping[str, Array]
-Amounts = Mapping[str, Array]  # by dosed state
 PINNED = "="  # an input called "=delta" overrides the parameter delta
 
 
@@ -62,14 +64,21 @@ def _advice(error: TypeError) -> str | None:
     return 'gets named tuples, so write x.name for x["name"]' if "tuple indices" in str(error) else None
 
 
+def _as_mapping(values: object, where: str, kind: str) -> dict[str, Array]:
+    if not isinstance(values, Mapping):
+        raise InputError(f"{where} must return a dict by {kind} name; it returned {type(values).__name__}.")
+    return Named({name: jnp.asarray(value) for name, value in values.items()})
+
+
 class Problem:
     """The flat view of one system. Made while tracing; not a pytree.
 
-    With `fixed`, the tracked parameters are known to have those values, on their scales.
+    With `fixed`, the tracked parameters are known to have those values, on their scales. If `differentiated`, the run
+    also takes steps that matter only to its derivatives.
     """
 
-    def __init__(self, system: System, fixed: Array | None = None) -> None:
-        self.system, self.fixed = system, fixed
+    def __init__(self, system: System, fixed: Array | None = None, differentiated: bool = False) -> None:
+        self.system, self.fixed, self.differentiated = system, fixed, differentiated
         self.states, self.tracked, self.outputs = state_layout(system), tracked_layout(system), output_layout(system)
         self.layout = self.states + self.tracked
         self.size = self.layout.size
@@ -100,8 +109,12 @@ class Problem:
             return None
         ends = [self.priors[name].bounds or (-np.inf, np.inf) for name in self.layout.names]
         lower, upper = (self.layout.join(dict(zip(self.layout.names, side))) for side in zip(*ends))
-        low, high = (jnp.asarray(self.layout.forward(jax.lax.stop_gradient(side))) for side in (lower, upper))
-        return jnp.where(jnp.isfinite(low), low, -jnp.inf), jnp.where(jnp.isfinite(high), high, jnp.inf)
+
+        def on_scale(side: Array, open_end: float) -> Array:
+            closed = jnp.isfinite(self.layout.forward(jax.lax.stop_gradient(side)))
+            return jnp.where(closed, self.layout.forward(jnp.where(closed, side, 0.5)), open_end)
+
+        return on_scale(lower, -jnp.inf), on_scale(upper, jnp.inf)
 
     def sources_first(self) -> np.ndarray:
         """The coordinates in order: tracked parameters, states with process noise, and the states that these drive."""
@@ -110,9 +123,19 @@ class Problem:
         }
         return np.argsort(self.layout.join(rank), kind="stable")
 
+    def breaks(self, z: Array, u: Inputs) -> Array:
+        """The times at which the dynamics jump."""
+        return jnp.asarray(self._model(z, u).breaks(), dtype=float).reshape(-1)
+
     def tracks_a_break(self) -> bool:
         """Whether the time of any break depends on a tracked parameter."""
-        return depends_on(lambda z: jnp.asarray(self._model(z, {}).breaks(), dtype=float), jnp.zeros(self.size))
+        return depends_on(lambda z: self.breaks(z, {}), jnp.zeros(self.size))
+
+    def with_parameters(self, change: Callable[[Array], Array]) -> "Problem":
+        """With each array of floats in the model changed."""
+        floats, rest = eqx.partition(self.system.model, eqx.is_inexact_array)
+        model = eqx.combine(jax.tree.map(change, floats), rest)
+        return Problem(replace(self.system, model=model), self.fixed, self.differentiated)
 
     def begin(self, z: Array, u: Inputs) -> Array:
         """The initial states, given a draw from `prior`. Through `start` they may depend on tracked parameters."""
@@ -135,15 +158,18 @@ class Problem:
             rates[state] = rates[state] + model.dose(amount, state, inputs) * (rate / amount)
         return self.states.join(rates) * _reciprocal(stretch)
 
-    def dosed(self, z: Array, u: Inputs, amounts: Amounts) -> Array:
-        """The states, on their scales, after these boluses."""
+    def dosed(self, z: Array, u: Inputs, boluses: Mapping[str, tuple[Array, Array]]) -> Array:
+        """The states, on their scales, after these boluses. Each is whether it is given, and its amount."""
         model, inputs, parts = self._model(z, u), self._inputs(u), self.states.split(z)
         for name, scale in self.states:
-            if name in amounts:
-                added = model.dose(amounts[name], name, inputs)
-                before = scale.inverse(parts[name])
-                after = scale.forward(before + jnp.where(amounts[name] > 0, added, scale.inverse(0.0) - before))
-                parts[name] = jnp.where(amounts[name] > 0, after, parts[name])
+            if name in boluses:
+                (given, amount), before = boluses[name], scale.inverse(parts[name])
+                added = with_finite_slopes(functools.partial(model.dose, jnp.where(given, amount, 1.0), name, inputs))
+                # A dose of nothing adds nothing, but has a derivative.
+                added = jnp.where(amount > 0, added, jnp.nan_to_num(added - jax.lax.stop_gradient(added)))
+                given &= (amount > 0) | (before > scale.domain[0])
+                after = scale.forward(before + jnp.where(given, added, scale.inverse(0.0) - before))
+                parts[name] = jnp.where(given, after, parts[name])
         return jnp.asarray(self.states.join(parts))
 
     def observe(self, t: Any, z: Array, u: Inputs) -> Array:
@@ -211,7 +237,7 @@ class Problem:
         """Call one of the model's methods, and check the names and shapes of what it returns."""
         where = f"{type(model).__name__}.{method}"
         try:
-            values = getattr(model, method)(*arguments)
+            values = with_finite_slopes(lambda: _as_mapping(getattr(model, method)(*arguments), where, kind))
         except AttributeError as error:
             if isinstance(error.obj, Model):
                 raise unknown("parameter", error.name, vars(error.obj), where) from error
@@ -224,8 +250,6 @@ class Problem:
             if advice := _advice(error):
                 raise InputError(f"{where} {advice}.").with_traceback(error.__traceback__) from None
             raise
-        if not isinstance(values, Mapping):
-            raise InputError(f"{where} must return a dict by {kind} name; it returned {type(values).__name__}.")
         check_names(kind, values, layout.names, f"what {where} returns")
         for name, scale in layout:
             if name not in values and name in required:

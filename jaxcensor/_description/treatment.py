@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._base.arrays import AnyArray, as_floats, is_traced, namespace, pad
+from .._base.arrays import AnyArray, as_floats, is_traced, namespace, pad, take_rows
 from .._base.errors import InputError
+from .clock import precedes
 from .model import replace
 
 LAST = 2**30  # the position of a dose that follows every reading at its time
@@ -23,8 +24,10 @@ class Steps(eqx.Module):
 
     times: AnyArray
     values: AnyArray
+    _position: AnyArray  # how many of the rows at its time come before each switch; `None` if none do
 
     def __init__(self, times: Any, values: Any) -> None:
+        self._position = None
         self.times, self.values = as_floats(times, "The times of Steps"), as_floats(values, "The values of Steps")
         if self.times.ndim != 1 or not len(self.times) or self.values.shape[:1] != self.times.shape:
             raise InputError(
@@ -141,7 +144,8 @@ def join_doses(first: Mapping[str, DoseTable], second: Mapping[str, DoseTable]) 
 def pad_steps(steps: Steps, length: int) -> Steps:
     """Lengthen with switches that never come."""
     axis = steps.times.ndim - 1
-    return replace(steps, times=pad(steps.times, length, np.inf, axis), values=pad(steps.values, length, 0.0, axis))
+    values, position = jax.tree.map(lambda column: pad(column, length, 0, axis), (steps.values, steps._position))
+    return replace(steps, times=pad(steps.times, length, np.inf, axis), values=values, _position=position)
 
 
 def pad_doses(table: DoseTable, length: int) -> DoseTable:
@@ -151,14 +155,20 @@ def pad_doses(table: DoseTable, length: int) -> DoseTable:
     return DoseTable(*(pad(column, length, fill, -1) for column, fill in zip(columns, fills)))
 
 
-def splice(past: Steps, future: Steps, start: AnyArray) -> Steps:
-    """`past` until `start`, then `future` from its first switch on. Both may have a leading axis of subjects."""
-    xp = namespace(past, future, start)
+def splice(past: Steps, future: Steps, start: AnyArray, rows: AnyArray = None) -> Steps:
+    """`past` until `start`, then `future` from its first switch on. `past` may have a leading axis of subjects.
+
+    Any `rows` that were read at `start` itself keep their meaning: the future begins after them.
+    """
+    xp, start = namespace(past, future, start), start[..., None]
     axis, leading = past.times.ndim - 1, past.times.shape[:-1]
-    future_times = xp.maximum(future.times, xp.asarray(start)[..., None])
-    future_values = xp.broadcast_to(future.values, leading + future.values.shape)
-    times = xp.concatenate([xp.where(past.times < future_times[..., :1], past.times, np.inf), future_times], axis=-1)
-    values = xp.concatenate([past.values, future_values], axis=axis)
-    order = xp.argsort(times, axis=-1, stable=True)
-    values = xp.take_along_axis(values, order.reshape(order.shape + (1,) * (values.ndim - order.ndim)), axis=axis)
-    return replace(past, times=xp.take_along_axis(times, order, axis=-1), values=values)
+    times = xp.where(precedes(start, future.times) | (start == future.times), future.times, start)
+    kept = (past.times < times[..., :1]) | ~precedes(start, past.times)
+    merged = xp.concatenate([xp.where(kept, xp.minimum(past.times, times[..., :1]), np.inf), times], axis=-1)
+    values = xp.concatenate([past.values, xp.broadcast_to(future.values, leading + future.values.shape)], axis=axis)
+    order = xp.argsort(merged, axis=-1, stable=True)
+    spliced = replace(past, times=take_rows(merged, order), values=take_rows(values, order))
+    if rows is None:
+        return spliced
+    positions = xp.concatenate([xp.zeros(past.times.shape), (times == start) * rows[..., None]], axis=-1)
+    return replace(spliced, _position=take_rows(positions, order))

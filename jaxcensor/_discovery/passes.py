@@ -84,7 +84,7 @@ def sizes(job: Job) -> Sizes:
 def _one_pass(settings: Settings, systems: Any, series: Series, seed: Any, index: Any) -> Any:
     """The failure, if any, the smoothed path, and the posterior of the coefficients, for one series."""
     known, learning = (Problem(system) for system in systems)
-    events = timeline(known.system.model, series)[0]
+    events = timeline(series, jnp.zeros(0))[0]
     smoothed = smoothing_pass(known, settings, series, events, None)
     path, coefficients = smoothed.path.mean, known.system.model.coefficients  # pyright: ignore
     mean = jnp.concatenate([path, jnp.broadcast_to(coefficients, (len(path), len(coefficients)))], axis=1)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import AnyArray, as_floats, is_traced, namespace
+from .._base.arrays import AnyArray, as_floats, is_traced, namespace, take_rows
 from .._base.errors import InputError, warn
 from .._description.data import Data, as_times
 from .._description.estimate import Estimate
@@ -14,8 +14,8 @@ from .._description.layout import Layout
 from .._description.named import Named
 from .._description.results import Result
 from .._description.system import System, output_layout, state_layout, tracked_layout
-from .job import Job
-from .series import take_rows, with_extra_rows
+from .job import Job, Systems
+from .series import with_extra_rows
 from .step import Report, Status
 from .tracker import Marginals
 
@@ -104,13 +104,14 @@ def as_result(
     )
 
 
-def report_times(given: Any, data: Data) -> AnyArray:
+def report_times(given: Any, systems: Systems, data: Data) -> AnyArray:
     """Checked times at which to report: one vector, or for a batch one for each subject, padded with NaN."""
-    if data.subjects is None or np.ndim(given) != 2:
+    subjects = systems if isinstance(systems, list | tuple) else getattr(data, "subjects", None)
+    if subjects is None or np.ndim(given) != 2:
         return as_times([given] if np.ndim(given) == 0 else given)
     times = as_floats(given, "times")
-    if len(times) != len(data):
-        raise InputError(f"times must have one row for each of the {len(data)} subjects; got shape {times.shape}.")
+    if len(times) != len(subjects):
+        raise InputError(f"times must have one row for each of the {len(subjects)} subjects; got shape {times.shape}.")
     for row in () if is_traced(times) else times:
         as_times(row[: np.sum(~np.isnan(row))])
     return times

@@ -1,5 +1,7 @@
 """The door to compiled code: one series, or a chunk of a batch."""
 
+import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +12,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .._base.arrays import AnyArray, is_traced
+from .._base.arrays import AnyArray, epsilon, is_traced
 from .._base.cpu import each, tuned
 from .._base.errors import InputError
+from .._base.versions import code_version
 from .._description.problem import Problem
 from .._description.system import System
 from .series import Series
@@ -46,11 +49,43 @@ def analyse_series(
     settings: Settings, system: System, series: Series, seed: AnyArray, index: AnyArray
 ) -> tuple[Status, Report]:
     """Filter, smooth or simulate one series, as the settings say."""
-    problem = Problem(system, series.fixed)
+    if settings.differentiated:
+        return _analyse(settings, system, series, seed, index)
+    return _differentiable((system, series, seed, index), settings=settings)
+
+
+def _analyse(
+    settings: Settings, system: System, series: Series, seed: AnyArray, index: AnyArray
+) -> tuple[Status, Report]:
+    problem = Problem(system, series.fixed, settings.differentiated)
+    if settings.differentiated and len(breaks := problem.breaks(problem.prior()[0], {})) > 1:
+        problem = _with_breaks_parted(problem, breaks)
     if settings.passes:
         return smooth_series(problem, settings, series)
     end, report = run(problem, settings, series, subject_seed(seed, index) if settings.random else seed)
     return end.status, report
+
+
+def _with_breaks_parted(problem: Problem, breaks: jax.Array) -> Problem:
+    """If two breaks coincide, no time has passed one but not the other. So differentiate a hair's breadth away."""
+    hair, turns = 1e4 * epsilon() * ((breaks[:, None] == breaks).sum() > len(breaks)), itertools.count(1)
+
+    def nudged(value: jax.Array) -> jax.Array:
+        pattern = 1 + (next(turns) * 0.618 + np.arange(value.size).reshape(value.shape) * 0.414) % 1
+        return value + (hair * pattern * lax.stop_gradient(jnp.abs(value) + (value == 0))).astype(value.dtype)
+
+    return problem.with_parameters(nudged)
+
+
+@eqx.filter_custom_jvp
+def _differentiable(arguments: tuple, *, settings: Settings) -> tuple[Status, Report]:
+    return _analyse(settings, *arguments)
+
+
+@_differentiable.def_jvp
+def _derivative(primals: tuple, tangents: tuple, *, settings: Settings) -> tuple:
+    careful = dataclasses.replace(settings, differentiated=True)
+    return eqx.filter_jvp(lambda arguments: _analyse(careful, *arguments), primals, tangents)
 
 
 def call(
@@ -74,6 +109,15 @@ def call(
 @eqx.filter_jit
 def _call(
     task: Any, settings: Any, system: Any, series: Series, seed: Any, index: Any, stacked: bool, devices: Any, _: bool
+) -> Any:
+    output = _for_each(task, settings, system, series, seed, index, stacked, devices)
+    parts = jax.tree.leaves((settings, system), is_leaf=lambda node: isinstance(node, System))
+    code_version(next(part.model for part in parts if isinstance(part, System)), known_as=parts[0].code)
+    return output
+
+
+def _for_each(
+    task: Any, settings: Any, system: Any, series: Series, seed: Any, index: Any, stacked: bool, devices: Any
 ) -> Any:
     if series.times.ndim == 1:
         return task(settings, system, series, seed, index)

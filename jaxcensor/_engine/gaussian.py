@@ -78,6 +78,9 @@ class GaussianTracker:
         affine = self.method.linearise(function, self._about(memory.belief, guide), self.problem.states.size)
         return memory._replace(belief=transform(memory.belief, affine)), affine
 
+    def centre(self, memory: Memory) -> Array:
+        return memory.belief.mean[: self.problem.size]
+
     def idle(self, memory: Memory) -> tuple[Affine, Affine, RowRecord]:
         problem, outputs = self.problem, self.problem.outputs.size
         moving, noisy = problem.states.size, problem.noisy_size if problem.has_process_noise else 0

@@ -13,6 +13,7 @@ import numpy as np
 from .._base import limits
 from .._base.arrays import AnyArray, check_precision, is_traced, namespace, to_host
 from .._base.errors import InputError, SolverError, warn
+from .._base.versions import code_version
 from .._description.data import Data
 from .._description.failure import describe_failure
 from .._description.model import replace
@@ -25,6 +26,7 @@ from .compiled import analyse_series, as_arrays, call
 from .options import Options
 from .series import Series, check, pack, padded_length, start_time
 from .step import Report, Status
+from .survey import warn_of_unannounced_breaks
 from .tracker import Settings
 
 Systems = System | Sequence[System]
@@ -73,6 +75,11 @@ class Job:
         rows = tuple(slice(length) for length in self.data.times.shape)
         status, report = jax.tree.map(lambda a: a[rows[:-1]], status), jax.tree.map(lambda a: a[rows], report)
         origin, xp = self.data.times[..., 0], namespace(status, self.data.times)
+        if not is_traced(status) and np.any(status.coarse):
+            warn(
+                "The dynamics are too fast and too far from linear for max_substeps kicks of process noise between "
+                "rows, so the spread of the paths may be wrong. Raise max_substeps, or add rows between."
+            )
         return (
             xp.stack([status.failure, status.begin + origin, status.end + origin, status.reached + origin], -1),
             status,
@@ -80,7 +87,7 @@ class Job:
         )
 
 
-def prepare(systems: Systems, data: Data, options: Options, passes: int = 0) -> Job:
+def prepare(systems: Systems, data: Data, options: Options, passes: int = 0, until: AnyArray = None) -> Job:
     """Check that the system, the data and the options suit each other."""
     check_precision()
     if not isinstance(data, Data):
@@ -94,7 +101,9 @@ def prepare(systems: Systems, data: Data, options: Options, passes: int = 0) -> 
         data = replace(data, t0=start_time(stacked, data))
     settings = options.settings(system, passes)  # pyright: ignore
     assert isinstance(system, System)
+    settings = dataclasses.replace(settings, code=code_version(system.model))
     check(system, data, options.censoring)
+    warn_of_unannounced_breaks(as_arrays(system), data, start_time(system, data), until, settings.code)
     return Job(settings, options.censoring, system, stacked, data, options.seed)
 
 

@@ -90,9 +90,16 @@ class PathTracker:
     def advance(
         self, members: Members, interval: Interval, noise: Noise, step: Array, guide: None
     ) -> tuple[Members, Span, None]:
-        members, key = members.draw()
+        drawn, key = members.draw()
         cloud, span = self.method.advance(interval, members.cloud, noise.process, key, step)
-        return members._replace(cloud=cloud), span, None
+        return (
+            members._replace(cloud=cloud, seed=jnp.where(interval.duration > 0, drawn.seed, members.seed)),
+            span,
+            None,
+        )
+
+    def centre(self, members: Members) -> Array:
+        return members.cloud.mean(1)
 
     def jump(self, members: Members, function: Callable[[Array], Array], guide: None) -> tuple[Members, None]:
         states = jax.vmap(function, 1, 1)(members.cloud)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._base.arrays import AnyArray, is_traced, namespace, pad
+from .._base.arrays import AnyArray, is_traced, namespace, pad, take_rows
 from .._base.errors import InputError, check_names
+from .._description.clock import precedes, snapped
 from .._description.data import Data, refuse_rows
 from .._description.model import replace
 from .._description.problem import PINNED
@@ -52,16 +53,18 @@ def check(system: System, data: Data, censoring: Censoring) -> None:
     check_names("output", data.outputs, model.outputs, hint)
     check_names("input", [name for name in data.inputs if not name.startswith(PINNED)], model.inputs, "the data")
     check_names("state", data._doses, model.states, "the doses (for a file, jc.read's `dose_into` names the state)")
-    refuse_rows(data, data.times < t0[..., None], None, "comes before t0. Give the System or the Data an earlier t0")
+    refuse_rows(
+        data, precedes(data.times, t0[..., None]), None, "comes before t0. Give the System or the Data an earlier t0"
+    )
     for name in model.inputs:
         if name not in data.inputs:
             raise InputError(f"The model needs the input {name!r}. Give the data inputs={{{name!r}: jc.Steps(...)}}.")
     for name, steps in data.inputs.items():
         _refuse_subjects(
-            data, steps.times[..., 0] > t0, f"The input {name!r} starts after t0, so it has no first value"
+            data, precedes(t0, steps.times[..., 0]), f"The input {name!r} starts after t0, so it has no first value"
         )
     for state, table in data._doses.items():
-        _refuse_subjects(data, (table.time < t0[..., None]).any(-1), f"A dose into {state!r} comes before t0")
+        _refuse_subjects(data, precedes(table.time, t0[..., None]).any(-1), f"A dose into {state!r} comes before t0")
     for name in data.outputs:
         scale, (lower, upper) = model.outputs[name], data.intervals(name)
         if (shape := lower.shape[data.times.ndim :]) != scale.shape:
@@ -92,21 +95,32 @@ def scaled_intervals(system: System, data: Data, censoring: Censoring) -> tuple[
     return layout.join(sides[0], data.times.shape), layout.join(sides[1], data.times.shape)
 
 
+def aligned(data: Data, t0: AnyArray) -> tuple[Data, AnyArray]:
+    """With t0, doses and switches moved onto the rows, and onto each other, where only rounding parts them."""
+    t0 = snapped(t0[..., None], data.times[..., :1], t0)[..., 0]
+    doses = {state: replace(table, time=snapped(table.time, data.times, t0)) for state, table in data._doses.items()}
+    fixed = namespace(data.times, doses).concatenate([data.times, *(table.time for table in doses.values())], axis=-1)
+    inputs = {name: replace(steps, times=snapped(steps.times, fixed, t0)) for name, steps in data.inputs.items()}
+    return replace(data, inputs=inputs, _doses=doses), t0
+
+
 def pack(system: System, data: Data, censoring: Censoring, least_rows: int = 16) -> Series:
     """The checked data as padded arrays. Concrete data stay in NumPy, so that nothing compiles here."""
     axis, origin = data.times.ndim - 1, data.times[..., :1]
     origin = jax.lax.stop_gradient(origin) if is_traced(origin) else origin
     rows = padded_length(data.times.shape[-1], least_rows)
     lower, upper = scaled_intervals(system, data, censoring)
-    inputs = {
-        name: pad_steps(replace(steps, times=steps.times - origin), padded_length(steps.times.shape[-1], 4))
-        for name, steps in data.inputs.items()
-    }
+    data, t0 = aligned(data, start_time(system, data))
+    xp, inputs = namespace(data.times), {}
+    for name, steps in data.inputs.items():
+        position = xp.zeros(steps.times.shape) if steps._position is None else steps._position
+        steps = replace(steps, times=steps.times - origin, _position=position)
+        inputs[name] = pad_steps(steps, padded_length(steps.times.shape[-1], 4))
     doses = {
         state: pad_doses(replace(table, time=table.time - origin), padded_length(table.time.shape[-1], 4))
         for state, table in data._doses.items()
     }
-    times, start = pad(data.times - origin, rows, np.nan, axis), start_time(system, data) - origin[..., 0]
+    times, start = pad(data.times - origin, rows, np.nan, axis), t0 - origin[..., 0]
     return Series(
         origin[..., 0], start, times, pad(lower, rows, -np.inf, axis), pad(upper, rows, np.inf, axis), inputs, doses
     )
@@ -116,7 +130,8 @@ def with_extra_rows(data: Data, times: AnyArray) -> tuple[Data, AnyArray, AnyArr
     """Add rows with no reading at `times`. Also returns where the old rows and the new ones now stand."""
     xp, axis = namespace(data.times, times), data.times.ndim - 1
     rows = data.times.shape[-1]
-    merged = xp.concatenate([data.times, xp.broadcast_to(times, data.times.shape[:-1] + times.shape[-1:])], axis=-1)
+    times = snapped(xp.broadcast_to(times, data.times.shape[:-1] + times.shape[-1:]), data.times, data.times[..., 0])
+    merged = xp.concatenate([data.times, times], axis=-1)
     order = xp.argsort(merged, axis=-1, stable=True)
 
     def spread(array: AnyArray) -> AnyArray:
@@ -126,9 +141,3 @@ def with_extra_rows(data: Data, times: AnyArray) -> tuple[Data, AnyArray, AnyArr
     positions = xp.argsort(order, axis=-1)
     wider = replace(data, times=take_rows(merged, order), _lower=lower, _upper=upper, _lines=lines)
     return wider, positions[..., :rows], positions[..., rows:]
-
-
-def take_rows(array: AnyArray, rows: AnyArray) -> AnyArray:
-    """`array[rows]` for one series, or for each of a batch."""
-    index = rows.reshape(rows.shape + (1,) * (array.ndim - rows.ndim))
-    return namespace(array, rows).take_along_axis(array, index, axis=rows.ndim - 1)

@@ -110,7 +110,7 @@ def smooth_series(problem: Problem, settings: Settings, series: Series) -> tuple
     This is Gauss-Newton on the whole path. The point of linearisation moves only part of the way to each new path, and
     that part is halved whenever a pass fails or the moves stop shrinking.
     """
-    events, positions = timeline(problem.system.model, series)
+    events, positions = timeline(series, problem.breaks(problem.prior()[0], {}))
 
     def once(guide: Guide | None) -> Pass:
         return smoothing_pass(problem, settings, series, events, guide)

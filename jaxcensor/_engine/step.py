@@ -15,12 +15,13 @@ from .._description.problem import Noise, Problem
 from .._gaussian.sites import is_reading
 from .._methods.gaussian import GaussianMethod
 from .._methods.interval import Interval
+from .._methods.ode import Span
 from .._methods.sampling import EnKF, ParticleFilter
 from .._methods.sigma import SigmaMethod
 from .gaussian import GaussianTracker
 from .sampled import EnsembleTracker, ParticleTracker, PathTracker
 from .series import Series
-from .timeline import Event, inputs_at, timeline
+from .timeline import Event, first_inputs, timeline
 from .tracker import Marginals, Row, Settings, Summary, Tracker
 
 _FUSED_SIZE = 48  # above this many coordinates, arithmetic outweighs dispatch
@@ -34,6 +35,7 @@ class Status(NamedTuple):
     end: Array
     reached: Array
     steps: Array  # attempted by the solver in all
+    coarse: Array  # whether noise was ever added in steps too long for the dynamics
 
 
 class State(NamedTuple):
@@ -75,8 +77,8 @@ def compiled_as_one(problem: Problem, settings: Settings, function: Any) -> Any:
 
 def initial_state(problem: Problem, settings: Settings, series: Series, seed: Array, guide: Any = None) -> State:
     start, zero = jnp.asarray(series.start), jnp.zeros(())
-    belief = make_tracker(problem, settings).start(inputs_at(series.inputs, start), seed, guide)
-    status = Status(jnp.int32(Failure.NONE), zero, zero, zero, jnp.int32(0))
+    belief = make_tracker(problem, settings).start(first_inputs(series), seed, guide)
+    status = Status(jnp.int32(Failure.NONE), zero, zero, zero, jnp.int32(0), jnp.array(False))
     return State(belief, start, start, zero, zero + jnp.inf, problem.noise(), zero, status)
 
 
@@ -91,21 +93,24 @@ def step(
     idle, status = tracker.idle(state.belief), state.status
     active = event.active & (status.failure == Failure.NONE)
     duration = jnp.where(active, event.time - state.time, 0.0)
-    interval = Interval(problem, origin + state.time, duration, event.inputs_before, event.infusions)
+    interval = Interval(problem, origin + state.time, duration, event.inputs_before, event.infusions, event.is_break)
 
     def advance() -> Any:
         belief, span, record = tracker.advance(state.belief, interval, state.noise, state.step, guides[0])
-        return belief, span.failure, span.step, span.reached, span.steps, record
+        return belief, span._replace(coarse=jnp.asarray(span.coarse)), record
 
     def stay() -> Any:
         failure = jnp.where(duration < 0, Failure.ORDER, Failure.NONE).astype(jnp.int32)
-        return state.belief, failure, state.step, jnp.zeros(()), jnp.int32(0), idle[0]
+        return state.belief, Span(failure, state.step, jnp.zeros(()), jnp.int32(0), jnp.array(False)), idle[0]
 
-    belief, failure, next_step, reached, steps, advanced = lax.cond(duration > 0, advance, stay)
-    jumped = idle[1]
+    # No time passes between events that coincide, but some would if either moved. If that step fails, nothing is lost.
+    moves = (active & (duration >= 0)) if problem.differentiated else duration > 0
+    belief, (failure, next_step, reached, steps, coarse), advanced = lax.cond(moves, advance, stay)
+    failure, jumped = jnp.where(duration == 0, Failure.NONE, failure).astype(jnp.int32), idle[1]
     if event.boluses:
-        due = active & (sum(event.boluses.values()) > 0)
-        dose = functools.partial(problem.dosed, u=event.inputs, amounts=event.boluses)
+        dosing = [given & ((amount > 0) | problem.differentiated) for given, amount in event.boluses.values()]
+        due = active & jnp.stack(dosing).any()
+        dose = functools.partial(problem.dosed, u=event.inputs, boluses=event.boluses)
         belief, jumped = lax.cond(due, lambda: tracker.jump(belief, dose, guides[1]), lambda: (belief, idle[1]))
 
     takes_row = active & event.is_row & (failure == Failure.NONE)
@@ -139,7 +144,7 @@ def step(
         next_step,
         outcome.noise,
         log_likelihood,
-        Status(*kept, status.steps + steps),  # pyright: ignore
+        Status(*kept, status.steps + steps, status.coarse | coarse),  # pyright: ignore
     )
     noise, valid = None if settings.adapt is None else state.noise, takes_row & (failure == Failure.NONE)
     return state, (
@@ -162,8 +167,9 @@ def run(
     problem: Problem, settings: Settings, series: Series, seed: Array, state: State | None = None
 ) -> tuple[State, Report]:
     """Go through a series, from the prior or from where an earlier run stopped."""
-    events, positions = timeline(problem.system.model, series)
     start = initial_state(problem, settings, series, seed) if state is None else state
+    centre = make_tracker(problem, settings).centre(start.belief)
+    events, positions = timeline(series, problem.breaks(centre, first_inputs(series)))
 
     def visit(state: State, event: Event) -> tuple[State, Report]:
         state, (report, _) = step(problem, settings, series.origin, state, event)

@@ -24,6 +24,8 @@ class Settings:
     covariance: bool = True  # whether each row reports the whole matrix
     passes: int = 0  # of the smoother; 0 to filter
     threshold: float = 0.0  # tracked parameters smaller than this are set to zero in each update
+    differentiated: bool = False  # whether derivatives are taken of the run
+    code: int = 0  # the version of the model's code
 
     @property
     def random(self) -> bool:
@@ -83,6 +85,10 @@ class Tracker(Protocol):
         ...
 
     def update(self, belief: Any, row: Row, noise: Noise, spacing: Array, guide: Any, /) -> Outcome: ...
+
+    def centre(self, belief: Any, /) -> Array:
+        """The belief's mean."""
+        ...
 
     def idle(self, belief: Any, /) -> tuple[Any, Any, Any]:
         """The records of an `advance`, a `jump` and an `update` that did not happen."""

@@ -1,5 +1,6 @@
 """The quantity that `fit` minimises, evaluated in chunks and summed over subjects."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,6 +34,7 @@ class Objective:
     def __init__(self, job: Job, options: Options, space: Space, priors: Mapping[str, Prior]) -> None:
         self.job, self.space, self.repeated = job, space, Repeated(job, options)
         self.centre, self.precision = _prior_terms(space, space.on_scales(space.read(job.system)), priors)
+        self.settings = dataclasses.replace(job.settings, differentiated=True)
         self.latest: tuple[bytes, float, np.ndarray] | None = None
         self.failures = 0
 
@@ -42,7 +44,7 @@ class Objective:
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         if self.latest is None or self.latest[0] != vector.tobytes():
             values, gradients = self.repeated(
-                _value_and_gradient, (self.job.settings, self.space), (self.job.system, vector)
+                _value_and_gradient, (self.settings, self.space), (self.job.system, vector)
             )
             value = self.penalty(vector) - float(values.sum(dtype=float))
             pull = self.precision * (self.space.on_scales(vector) - self.centre) * self.space.stretch(vector)

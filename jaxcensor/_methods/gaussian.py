@@ -15,6 +15,7 @@ from .._gaussian.belief import Affine, Gaussian, transform
 from .._gaussian.linalg import diagonal, ratio, root
 from .interval import Interval
 from .ode import Integrator, Span
+from .probe import integrate_with_probes
 
 _SLACK = 30.0  # a covariance's error may be this many times rtol, relative to itself
 
@@ -87,7 +88,9 @@ class GaussianMethod(Integrator):
 
         start = (belief.mean[:moving], jnp.eye(moving, size), None if diffusion is None else jnp.zeros((moving, noisy)))
         errors = _MomentErrors(self, interval, lax.stop_gradient(belief), lax.stop_gradient(diffusion))
-        end, span = self.integrate(field, errors, start, interval.duration, step)
+        end, span = integrate_with_probes(
+            self, interval, field, errors, start, step, lambda y: jnp.concatenate([y[0], belief.mean[moving:]]), False
+        )
         return as_map(interval.duration, end), span
 
 

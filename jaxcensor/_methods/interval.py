@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from .._base.arrays import epsilon
 from .._base.cpu import fusable
+from .._base.tracing import depends_on
 from .._description.problem import Inputs, Problem
 from .._description.scales import Identity
 
@@ -19,12 +22,33 @@ class Interval(NamedTuple):
     duration: Array
     inputs: Inputs
     infusions: Mapping[str, tuple[Array, Array]]
+    ends_at_break: Array
 
     def drift(self, elapsed: Array, z: Array) -> Array:
         """The states' rates on their scales. Time is kept just inside the interval, on its own side of any break."""
-        margin = jnp.minimum(4 * epsilon() * (jnp.abs(self.start) + self.duration), 0.25 * self.duration)
+        rounding = 4 * epsilon() * (jnp.abs(self.start) + self.duration)
+        margin = jnp.minimum(rounding, 0.25 * self.duration)
         inside = jnp.where(elapsed < margin, margin, jnp.minimum(elapsed, self.duration - margin))
+        if self.problem.differentiated:  # an interval of no length has no inside, but still has a side
+            side = jnp.where(self.ends_at_break, -1, 1) * (lax.stop_gradient(rounding) + epsilon() ** 2)
+            inside = jnp.where(self.duration > 0, inside, side)
         return fusable(lambda: self.problem.drift(self.start + inside, z, self.inputs, self.infusions))
+
+    def forcing(self, elapsed: Array, z: Array) -> Array:
+        """How the rates would respond to the parameters and inputs that are zero, whose terms no value shows."""
+
+        def moved(amount: Array) -> Array:
+            def change(value: Array) -> Array:
+                return value + amount * (value == 0)
+
+            inputs = jax.tree.map(change, dict(self.inputs))
+            return self._replace(problem=self.problem.with_parameters(change), inputs=inputs).drift(elapsed, z)
+
+        return jax.jvp(moved, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+    def reads_time(self) -> bool:
+        """Whether the dynamics depend on the time itself."""
+        return depends_on(self.drift, jnp.zeros(()), jnp.zeros(self.problem.size))
 
     @property
     def relative(self) -> np.ndarray:

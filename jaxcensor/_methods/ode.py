@@ -6,7 +6,7 @@ stepped by our own loop.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -26,7 +26,8 @@ from .._gaussian.linalg import with_entry
 from .control import RUNNING, Control
 from .tableau import Stable5
 
-Field = Callable[[Array, Any], Any]  # (time since the interval began, y) -> dy/dt
+Solution = TypeVar("Solution")
+Field = Callable[[Array, Solution], Solution]  # (time since the interval began, y) -> dy/dt
 
 
 class Span(NamedTuple):
@@ -36,16 +37,17 @@ class Span(NamedTuple):
     step: Array  # a good size for the first step of the next interval
     reached: Array  # the time since the interval began
     steps: Array  # attempted
+    coarse: Array | bool = False  # whether noise had to be added in steps too long for the dynamics
 
 
-class Errors(Protocol):
+class Errors(Protocol[Solution]):
     """How to judge the errors of a step."""
 
-    def size(self, share: Array, before: Any, after: Any, error: Any) -> Array:
+    def size(self, share: Array, before: Solution, after: Solution, error: Solution) -> Array:
         """The mean squared error, in units of what is acceptable, of a step that is this share of the interval."""
         ...
 
-    def units(self, y: Any) -> Any:
+    def units(self, y: Solution) -> Solution:
         """The acceptable error of each element, roughly; 0 where it has no size to go by."""
         ...
 
@@ -86,7 +88,9 @@ class Integrator:
         size = jnp.where(before == 0, size / share, size) + 1e-3 * jnp.abs(first) + spread
         return self.tolerance * jnp.where(relative, size, 1.0)
 
-    def integrate(self, field: Field, errors: Errors, start: Any, duration: Array, step: Array) -> tuple[Any, Span]:
+    def integrate(
+        self, field: Field[Solution], errors: Errors[Solution], start: Solution, duration: Array, step: Array
+    ) -> tuple[Solution, Span]:
         """Solve dy/dt = field(t, y) from y(0) = start to t = duration, trying `step` first.
 
         Time is rescaled to the unit interval, so that derivatives reach `duration`.
@@ -112,8 +116,10 @@ class Integrator:
         control, (end, _) = while_loop(
             lambda control: control.failure == RUNNING, attempt, control, state, lambda control: control.failure > 0
         )
-        span = Span(control.failure, jnp.maximum(control.opening, 1e-12) * length, control.done * length, control.steps)
-        return end, span
+        opening = jnp.maximum(control.opening, 1e-12) * length
+        # A sliver says nothing of the step that the next interval can take.
+        step = jnp.where((length > 1e-6 * step) | (control.steps > 1) | (jnp.isinf(step) & (length > 0)), opening, step)
+        return end, Span(control.failure, step, control.done * length, control.steps)
 
 
 def _explicit_step(solver: Any, field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:

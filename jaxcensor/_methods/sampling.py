@@ -12,15 +12,17 @@ from jaxtyping import Array, Float
 from .._base import limits
 from .._base.cpu import matmul
 from .._base.errors import Failure, InputError
-from .._base.loop import while_loop
+from .._base.loop import select, while_loop
 from .._gaussian.linalg import factorise, ratio, root
 from .interval import Interval
 from .ode import Integrator, Span
+from .probe import integrate_with_probes
 
 Cloud = Float[Array, "size members"]
 
 _LEAST_KICKS = 4
 _KICKS_PER_TIME_CONSTANT = 5
+_SURVEYED = 32  # members, at which the dynamics' rates are estimated
 
 
 class _Plan(NamedTuple):
@@ -30,7 +32,16 @@ class _Plan(NamedTuple):
     position: Array
     rest: Array  # whose noise is still to be added
     left: Array  # kicks
+    needed: Array  # how many the whole interval would take at the fastest rate met so far
+    bend: Array  # the average so far of how much a kick changes the rate, times its length
     span: Span
+
+    @property
+    def width(self) -> Array:
+        """Of the next kick. If too few are left they narrow towards the end, which is all that a fast mode recalls."""
+        left = jnp.maximum(self.left, 1)
+        stretch = 1 + jnp.log(jnp.maximum(self.needed * self.rest / (1.5 * left), 1.0))
+        return self.rest * jnp.minimum(stretch / left, jnp.where(left > 1, 0.5, 1.0))
 
 
 def correlate(standard: Cloud, sd: Array, correlation: Array | None) -> Cloud:
@@ -61,54 +72,79 @@ class Sampler(Integrator):
         correlation = None if correlation is None else correlation[:noisy, :noisy]
 
         def attempt(plan: _Plan, cloud: Cloud) -> tuple[_Plan, Cloud, Array]:
-            left = self._kicks_left(interval, plan, lax.stop_gradient(cloud.mean(1)), sd)
-            width = plan.rest / jnp.maximum(left, 1)
+            width, begin = plan.width, plan.position * duration
             position = 1 - plan.rest + 0.5 * width
-            begin = plan.position * duration
             cloud, span = self._flow(interval, cloud, begin, position * duration - begin, plan.span.step)
+            kick = sd * root(width * duration)
+            rate, bend = lax.stop_gradient(_rates(interval, position * duration, cloud, kick))
+            revised = self._revised(plan, rate * lax.stop_gradient(duration))
             draw = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=jax.random.key_impl(key)), plan.index)
             standard = jax.random.normal(draw, (noisy, cloud.shape[1]))
-            cloud += jnp.pad(
-                correlate(standard, sd[:noisy] * root(width * duration), correlation), ((0, len(cloud) - noisy), (0, 0))
-            )
-            index = jnp.where((span.failure == Failure.NONE) & (left > 0), plan.index + 1, -1)
-            span = span._replace(reached=begin + span.reached, steps=plan.span.steps + span.steps)
-            return _Plan(index, position, width * (left - 1), left - 1, span), cloud, jnp.array(True)
+            cloud += jnp.pad(correlate(standard, kick[:noisy], correlation), ((0, len(cloud) - noisy), (0, 0)))
+            goes_on = (span.failure == Failure.NONE) & (plan.left > 0)
+            accepted = ~goes_on | (revised.left == plan.left)
+            bend = plan.bend + lax.stop_gradient(width * bend * width * duration)
+            span = span._replace(reached=begin + span.reached, steps=plan.span.steps + span.steps, coarse=bend > 1)
+            rest = jnp.where(plan.left > 1, plan.rest - width, 0.0)
+            index = jnp.where(goes_on, plan.index + 1, -1)
+            taken = _Plan(index, position, rest, plan.left - 1, revised.needed, bend, span)
+            return select(accepted, taken, revised), cloud, accepted
 
-        zero, span = jnp.zeros(()), Span(jnp.int32(0), step, jnp.zeros(()), jnp.int32(0))
-        plan = _Plan(jnp.int32(0), zero, zero + 1, zero + min(_LEAST_KICKS, self.max_substeps), span)
+        zero, span = jnp.zeros(()), Span(jnp.int32(0), step, jnp.zeros(()), jnp.int32(0), jnp.array(False))
+        plan = _Plan(jnp.int32(0), zero, zero + 1, zero + min(_LEAST_KICKS, self.max_substeps), zero, zero, span)
         plan, cloud = while_loop(lambda plan: plan.index >= 0, attempt, plan, cloud)
         return cloud, plan.span
 
-    def _kicks_left(self, interval: Interval, plan: _Plan, centre: Array, sd: Array) -> Array:
-        """Enough kicks to resolve the fastest rate that the noise excites, which power iteration estimates.
+    def _revised(self, plan: _Plan, time_constants: Array) -> _Plan:
+        """With enough kicks for an interval of this many time constants. Once begun, only for a good deal more.
 
-        The plan changes along the way only if that rate has risen a good deal.
+        A long kick may itself have reached faster dynamics than a short one will, so the count grows by degrees.
         """
-        moving, elapsed = interval.problem.states.size, plan.position * interval.duration
-        slope = jax.linearize(lambda z: interval.drift(elapsed, z), centre)[1]
+        needed, slack = _KICKS_PER_TIME_CONSTANT * time_constants, jnp.where(plan.index > 0, 1.5, 1.0)
+        wanted = jnp.ceil(jnp.minimum(needed, self.max_substeps) * plan.rest)
+        left = jnp.where(wanted > slack * plan.left, jnp.minimum(wanted, 8 * plan.left), plan.left)
+        short = (needed > jnp.maximum(self.max_substeps, 2 * plan.needed)) & (left == plan.left)
+        return plan._replace(left=left, needed=jnp.where(short, 2 ** jnp.ceil(jnp.log2(needed)), plan.needed))
+
+    def _flow(self, interval: Interval, cloud: Cloud, begin: Array, duration: Array, step: Array) -> tuple[Cloud, Span]:
+        """Solve the ODE for all members at once, with shared steps, over part of the interval."""
+        moving = interval.problem.states.size
+        first, parameters = cloud[:moving], cloud[moving:]
+        part = interval._replace(start=interval.start + begin, duration=duration)
+
+        def field(elapsed: Array, states: Cloud) -> Cloud:
+            return jax.vmap(lambda z: interval.drift(begin + elapsed, z), 1, 1)(jnp.concatenate([states, parameters]))
+
+        def member(states: Cloud) -> Array:
+            return jnp.concatenate([states[:, 0], parameters[:, 0]])
+
+        errors = _CloudErrors(self, interval.relative[:, None], lax.stop_gradient(first))
+        states, span = integrate_with_probes(self, part, field, errors, first, step, member, True)
+        return jnp.concatenate([states, parameters]), span
+
+
+def _rates(interval: Interval, elapsed: Array, cloud: Cloud, kick: Array) -> tuple[Array, Array]:
+    """The fastest rate that noise excites, at some members and where a kick would take them; and how a kick changes it.
+
+    Each is a root mean square over those points, of what power iteration finds.
+    """
+    moving, members = interval.problem.states.size, cloud[:, :_SURVEYED]
+    pattern = kick * np.cos(2.4 * np.arange(len(kick))).astype(kick.dtype)
+
+    def fastest(z: Array) -> Array:
+        slope = jax.linearize(lambda z: interval.drift(elapsed, z), z)[1]
 
         def iterate(direction: Array, _: None) -> tuple[Array, Array]:
             image = slope(direction)
             growth = jnp.abs(image).max()
-            return jnp.pad(ratio(image, growth), (0, len(centre) - moving)), growth
+            return jnp.pad(ratio(image, growth), (0, len(z) - moving)), growth
 
-        growths = lax.scan(iterate, sd * np.cos(2.4 * np.arange(len(sd))).astype(sd.dtype), length=6)[1]
-        whole = jnp.prod(jnp.sqrt(jnp.sqrt(growths[2:]))) * interval.duration * _KICKS_PER_TIME_CONSTANT
-        wanted = jnp.ceil(jnp.minimum(lax.stop_gradient(whole), self.max_substeps) * plan.rest)
-        return jnp.where(wanted > jnp.where(plan.index > 0, 1.5, 1.0) * plan.left, wanted, plan.left)
+        rate = jnp.prod(jnp.sqrt(jnp.sqrt(lax.scan(iterate, pattern, length=6)[1][2:])))
+        return jnp.where(jnp.isfinite(rate), rate, 0.0)
 
-    def _flow(self, interval: Interval, cloud: Cloud, begin: Array, duration: Array, step: Array) -> tuple[Cloud, Span]:
-        """Solve the ODE for all members at once, with shared steps."""
-        moving = interval.problem.states.size
-        first, parameters = cloud[:moving], cloud[moving:]
-
-        def field(elapsed: Array, states: Array) -> Array:
-            return jax.vmap(lambda z: interval.drift(begin + elapsed, z), 1, 1)(jnp.concatenate([states, parameters]))
-
-        errors = _CloudErrors(self, interval.relative[:, None], lax.stop_gradient(first))
-        states, span = self.integrate(field, errors, first, duration, step)
-        return jnp.concatenate([states, parameters]), span
+    reach = 1.5 * (kick * np.sign(np.cos(2.4 * np.arange(len(kick)))).astype(kick.dtype))[:, None]
+    rates = jax.vmap(fastest, 1)(jnp.concatenate([members, members + reach, members - reach], axis=1)).reshape(3, -1)
+    return jnp.sqrt(jnp.mean(rates**2)), jnp.sqrt(jnp.mean((rates[1:] - rates[0]) ** 2))
 
 
 class _CloudErrors:

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from .._base.arrays import missing_as_nan
 from .._base.errors import InputError
 
 Cell = str | float
@@ -65,7 +65,7 @@ def parse_reading(cell: Any, limit: float | None = None) -> Interval:
         raise InputError("The limit of a reading must be one finite number.") from None
     try:
         if not isinstance(cell, str):
-            cell = "" if cell is None or cell is pd.NA else _real(cell)
+            cell = _real(missing_as_nan(cell))
         mark, doubtful = find_decimal([cell], ",")
         if mark is None and doubtful is not None:
             raise CellError("could hold a decimal comma or a thousands separator. Write it with neither")

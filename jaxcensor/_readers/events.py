@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base import limits
 from .._base.errors import InputError
+from .._description.clock import snapped
 from .cells import as_text
 from .declarations import Declarations
 from .header import plain
@@ -111,7 +112,7 @@ def read_doses(table: Table, roles: Roles, declared: Declarations, timeline: Tim
     start = timeline.time[rows] if declared.dose_time is None else np.full(len(rows), declared.dose_time)
     time = start[parent] + repeat * gap[parent]
     if repeat.any():
-        time = np.where(repeat > 0, _snap(time, np.unique(timeline.time)), time)
+        time = np.where(repeat > 0, snapped(time, np.unique(timeline.time), timeline.time.min()), time)
     return Doses(
         timeline.subject[rows][parent],
         time,
@@ -178,10 +179,3 @@ def _states(given: Table, roles: Roles, declared: Declarations) -> np.ndarray:
         states[(routes == route) | (column.matches([route]) & ("cmt" in roles.standard))] = state
     column.refuse(states == "", f"is a dose into a compartment that dose_into lacks; it has {', '.join(into)}")
     return states
-
-
-def _snap(times: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Times moved onto those of the file where only rounding parts them, so that 3 × 0.1 meets a sample at 0.3."""
-    slack = 8 * np.spacing(np.abs(times))
-    nearest = known[np.minimum(np.searchsorted(known, times - slack), len(known) - 1)]
-    return np.where(np.abs(nearest - times) <= slack, nearest, times)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._base import limits
+from .._base.arrays import missing_as_nan
 from .._base.errors import InputError, unknown
 from .cells import as_text, find_decimal
 from .declarations import Declarations
@@ -99,6 +100,9 @@ def _from_file(path: Path, declared: Declarations) -> Table:
 def _from_frame(frame: pd.DataFrame, keep_empty: bool) -> Table:
     source = "the DataFrame"
     limits.check_limit(f"The number of rows in {source}", len(frame), limits.ROWS)
+    frame = frame.copy(deep=False)
+    for place in np.flatnonzero(frame.dtypes == np.dtype(object)).tolist():
+        frame.isetitem(place, pd.Series(missing_as_nan(list(frame.iloc[:, place])), frame.index, object))
     filled = np.ones(len(frame), dtype=bool) if keep_empty else frame.notna().to_numpy().any(axis=1)
     if isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex) and frame.index.name is None:
         frame = frame.rename_axis("time")

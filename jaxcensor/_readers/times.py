@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import InputError
+from .._description.clock import snapped
 from .cells import as_text
 from .dates import clock_seconds, format_origin, is_clock, is_date, is_serial, parse_dates, parse_origin
 from .declarations import SECONDS, Declarations
@@ -67,7 +68,8 @@ def read_timeline(table: Table, roles: Roles, declared: Declarations) -> Timelin
         per_unit = SECONDS[declared.time_unit or ""] * 1e6
         ticks, zoned = _microseconds(columns, subject, dated, declared.date_format)
     else:
-        ticks = _numbers(columns[0])
+        distinct, index = np.unique(_numbers(columns[0]), return_inverse=True)
+        ticks = snapped(distinct, distinct, np.minimum(distinct[0], 0.0))[index]  # so that ties keep the file's order
     if declared.origin == "first":
         return Timeline(subject, labels, (ticks - _earliest(ticks, subject)[subject]) / per_unit, "first")
     if not dated:

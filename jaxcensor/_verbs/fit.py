@@ -29,6 +29,7 @@ from .._methods.gaussian import GaussianMethod
 
 _KEYWORDS = ("method", "censoring", "adapt", "key", "throw", "progress", "chunk", "devices", "client")
 _NEGLIGIBLE = 0.01  # a change in log-likelihood
+_RESTARTS = 8
 
 
 def fit(
@@ -80,7 +81,7 @@ def fit(
         if not np.isfinite(best.value):
             reason = analyse(job, "filter").error or "The gradient of the log-likelihood is not finite."
             raise SolverError(f"fit cannot start from the system's values. {reason}")
-        best = search.revive(best)
+        best = search.settle(search.revive(best))
     search.report = lambda value: None
     outcome = _conclude(search, best, int(is_reading(*scaled_intervals(system, job.data, chosen.censoring)).sum()))
     for note in outcome.notes:
@@ -91,7 +92,7 @@ def fit(
 class _Search:
     def __init__(self, objective: Objective, optimizer: Any, steps: int, tolerance: float) -> None:
         self.objective, self.optimizer, self.steps, self.tolerance = objective, optimizer, steps, tolerance
-        self.space, self.report = objective.space, lambda value: None
+        self.space, self.report, self.improvable = objective.space, lambda value: None, False
         self.start, self.bounded = self.space.read(objective.job.system), ~self.space.mask("units")
         self.units = np.where(self.bounded | (self.start == 0), 1.0, np.abs(self.start))
 
@@ -129,6 +130,26 @@ class _Search:
                 best = again._replace(steps=best.steps + again.steps)
         return best
 
+    def poll(self, best: Found) -> Found:
+        """The best of this point and some small steps from it. A kink or a jump can mislead the gradient."""
+        trials = [
+            self.moved(best.point, index, best.point[index] + share * unit)
+            for index, unit in enumerate(self.units)
+            for share in (-0.05, -0.002, 0.002, 0.05)
+        ]
+        others = (Found(point, self.objective(point)[0], best.steps) for point in trials)
+        return min(best, *others, key=lambda one: one.value)
+
+    def settle(self, best: Found) -> Found:
+        """Search on from any small step that improves the fit, and note whether one still does."""
+        for _ in range(_RESTARTS):
+            self.improvable = (nearby := self.poll(best)).value < best.value - 0.1 * _NEGLIGIBLE
+            if not self.improvable or best.steps >= self.steps:
+                break
+            again = self.descend(nearby.point)
+            best = again._replace(steps=best.steps + again.steps + 1)
+        return best
+
     def profiler(self, best: Found, errors: np.ndarray) -> Callable[[str], Profile]:
         layout = self.space.layout
 
@@ -163,6 +184,7 @@ def _conclude(search: _Search, best: Found, readings: int) -> Fit:
     vanished, gradient = search.vanished(best), objective(best.point)[1]
     matrix = curvature.hessian(objective, best.point, search.units, search.bounded)
     cov, undetermined, gain = curvature.analyse(matrix, gradient, search.bounded, vanished)
+    gain = np.inf if search.improvable else gain
     profiler = search.profiler(best, np.where(vanished | undetermined, np.nan, np.sqrt(np.diag(cov))))
     slope = np.asarray(jax.jacfwd(space.reported)(best.point)) if space.blocks else np.diag(space.stretch(best.point))
     cov = slope @ cov @ slope.T

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import to_host
+from .._base.arrays import missing_as_nan, to_host
 from .._base.errors import InputError, SolverError, check_names
+from .._description.clock import precedes
 from .._description.data import Data
 from .._description.estimate import Estimate
 from .._description.model import replace
@@ -22,7 +23,7 @@ from .._engine.assemble import as_result
 from .._engine.compiled import call, subject_seed
 from .._engine.job import Job, prepare
 from .._engine.options import Options
-from .._engine.series import Series, pack, start_time
+from .._engine.series import Series, aligned, pack, start_time
 from .._engine.step import State, initial_state, run
 
 _KEYWORDS = ("method", "censoring", "adapt", "key", "throw", "covariance")
@@ -76,11 +77,13 @@ class Online:
 
         if not isinstance(readings, Mapping):
             raise InputError(f'readings must be a dict by output name, as in {{"rna": "<50"}}; got {readings!r}.')
+        check_names("output", readings, self.system.model.outputs, "readings")
         intervals = {}
         for name, cells in readings.items():
-            cells = np.asarray(cells, dtype=object)
+            cells = np.asarray(missing_as_nan(cells), dtype=object)
             ends = np.array([parse_reading(cell) for cell in cells.ravel()]).T
-            intervals[name] = tuple(ends.reshape(2, 1, *cells.shape))
+            if cells.shape or not np.isnan(ends).all():  # one missing value stands for a whole array
+                intervals[name] = tuple(ends.reshape(2, 1, *cells.shape))
         return self.extend(Data.from_intervals([time], intervals, inputs=inputs, doses=doses))[0]
 
     def extend(self, data: Data) -> tuple["Online", Result]:
@@ -100,20 +103,21 @@ class Online:
             raise SolverError(result.error)
         later = copy.copy(self)
         later.time, later._state, later._latest = float(data.times[-1]), _shifted(state, -state.time), _last_row(result)
-        later._inputs = {name: _current(steps, later.time) for name, steps in job.data.inputs.items()}
-        later._doses = {name: _pending(table, data.times) for name, table in job.data._doses.items()}
+        taken = aligned(job.data, job.data.t0)[0]
+        later._inputs = {name: _current(steps, later.time) for name, steps in taken.inputs.items()}
+        later._doses = {name: _pending(table, data.times) for name, table in taken._doses.items()}
         return later, result
 
     def _job(self, data: Data) -> Job:
         """The new data, checked, then joined to the treatment under way."""
         started = self._state is not None
         now = np.array(self.time) if started else start_time(self.system, data)
-        if started and data.times[0] < now:
+        if started and precedes(data.times[0], now):
             raise InputError(
                 f"The reading at time {data.times[0]:.12g} is out of order: the filter has reached {now:.12g}."
             )
         for table in data._doses.values() if started else ():
-            if (table.time < now).any():
+            if precedes(table.time, now).any():
                 raise InputError(
                     f"The dose at time {table.time.min():.12g} is out of order: the filter has reached {now:.12g}."
                 )
@@ -212,7 +216,7 @@ def _last_row(result: Result) -> Result:
 def _current(steps: Steps, now: float) -> Steps:
     """Without the switches that have been superseded."""
     keep = (steps.times < np.inf) & (np.append(steps.times[1:], np.inf) > now)
-    return replace(steps, times=steps.times[keep], values=steps.values[keep])
+    return replace(steps, times=steps.times[keep], values=steps.values[keep], _position=None)
 
 
 def _pending(table: DoseTable, times: np.ndarray) -> DoseTable:

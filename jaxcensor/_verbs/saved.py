@@ -275,7 +275,7 @@ def _restore(system: System, entry: dict[str, Any], arrays: dict[str, Any]) -> O
         belief = Members(arrays["members"], arrays["log_weights"], arrays["members_key"])
     noise = Noise(arrays["process_sd"], arrays["observation_sd"]) if online._options.adapt else Problem(system).noise()
     zero, none = jnp.zeros(()), jnp.zeros((), np.int32)
-    status = Status(none, zero, zero, zero, none)
+    status = Status(none, zero, zero, zero, none, np.False_)
     online._state = State(
         belief, zero, arrays["last_reading"], arrays["spacing"], arrays["step"], noise, arrays["evidence"], status
     )

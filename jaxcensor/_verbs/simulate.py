@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._base import limits
-from .._base.arrays import as_floats
+from .._base.arrays import as_floats, take_rows
 from .._base.errors import InputError, check_names
+from .._description.clock import precedes
 from .._description.data import Data
 from .._description.model import parameter_scales, replace
 from .._description.named import Named
@@ -18,7 +19,6 @@ from .._description.treatment import Dose, Steps
 from .._engine.assemble import blanked
 from .._engine.job import Job, Systems, execute, prepare, repeat
 from .._engine.options import Options
-from .._engine.series import take_rows
 from .._methods.sampling import Sampler
 
 _KEYWORDS = ("throw", "summary", "progress", "chunk", "devices", "client")
@@ -77,7 +77,7 @@ def _draw(job: Job) -> Simulation:
     truth = (states + tracked).split((states + tracked).inverse(summary.state.mean))
     for name, steps in data.inputs.items():
         if name.startswith(PINNED):
-            current = (steps.times[..., None, :] <= data.times[..., None]).sum(-1) - 1
+            current = (~precedes(data.times[..., None], steps.times[..., None, :])).sum(-1) - 1
             truth[name.removeprefix(PINNED)] = take_rows(steps.values, current)
     readings = outputs.split(outputs.inverse(summary.predicted.mean))
     inputs = {name: steps for name, steps in data.inputs.items() if not name.startswith(PINNED)}

@@ -6,6 +6,7 @@ from typing import Any
 from .._base import limits
 from .._base.arrays import is_traced
 from .._base.errors import InputError
+from .._description.clock import precedes
 from .._description.data import Data
 from .._description.results import Result
 from .._engine.assemble import analyse, analyse_at, report_times
@@ -24,13 +25,10 @@ def smooth(system: Systems, data: Data, *, times: Any = None, iterations: int = 
     """
     limits.check_count("iterations", iterations, 1, 1000)
     chosen = Options.of(options)
-    job = prepare(system, data, chosen, passes=iterations)
-    if times is not None:
-        times = report_times(times, job.data)
-        if (
-            not is_traced(times, job.system.t0, job.data.t0)
-            and (times[..., 0] < start_time(job.system, job.data)).any()
-        ):
-            raise InputError(f"times must not start before t0, but start at {times.min():g}.")
+    times = None if times is None else report_times(times, system, data)
+    job = prepare(system, data, chosen, passes=iterations, until=times)
+    concrete = times is not None and not is_traced(times, job.system.t0, job.data.t0)
+    if concrete and precedes(times[..., 0], start_time(job.system, job.data)).any():
+        raise InputError(f"times must not start before t0, but start at {times.min():g}.")
     verb = analyse if times is None else functools.partial(analyse_at, times=times)
     return execute(job, chosen, functools.partial(verb, verb="smooth", second_pass=chosen.second_pass), "Smoothing")

@@ -5,6 +5,7 @@ import diffrax
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcensor as jc
@@ -148,3 +149,10 @@ def test_the_studies_in_the_manual_load(load, tmp_path):
     pages = (DOCS / name for name in ("study-file.md", "command-line.md"))
     blocks = [block for page in pages for block in re.findall(r"```toml\n(.*?)```", page.read_text("utf-8"), re.DOTALL)]
     assert len({load(block).name for block in blocks}) >= 3
+
+
+def test_a_sample_at_a_repeated_dose_is_a_trough(run, case):
+    doses = '[[doses]]\ntime = 0\namount = 100\nstate = "x"\nevery = 0.7\ncount = 4\n'
+    run("filter", *case(doses, "time,y,feedback\n2.1,,0\n2.2,100,0\n"))
+    trough = pd.read_csv("out/estimates.csv").query("name == 'x'")["median"].iloc[0]
+    assert trough == pytest.approx(155.1 + 100 * np.exp(-0.5 * 2.1), abs=0.1)  # the doses, and what was there at first
