@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import jaxcensor as jc
-from tests.systems import actg315, distance, ou, ou_reference
 
 from .measure import table
+from .references import actg315, distance, ou, ou_reference
 
 SHARED = Path(os.environ.get("JAXCENSOR_SHARED", "../shared"))
 

@@ -33,7 +33,7 @@ def entries() -> Iterator[tuple[str, str | None]]:
             if not inspect.isclass(value):
                 yield prefix + name + signature(value), inspect.getdoc(value)
                 continue
-            made = value not in RETURNED and not issubclass(value, Exception) and value is not jc.Model
+            made = value not in RETURNED and not issubclass(value, Exception) and value not in (jc.Model, jc.Values)
             yield prefix + name + (signature(value.__init__, value) if made else ""), inspect.getdoc(value)
             if value in RETURNED:
                 fields = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]

@@ -3,22 +3,23 @@
 from ._base.errors import InputError, SolverError
 from ._description.data import Data
 from ._description.estimate import Estimate
+from ._description.layout import Values
 from ._description.model import Model, parameter
 from ._description.results import Result, Simulation
 from ._description.scales import Identity, Log, Log10, Logit, Tangent
 from ._description.system import Prior, System
 from ._description.treatment import Dose, Steps
+from ._discovery.discovery import Discovery
 from ._discovery.library import Functions, Polynomial
-from ._discovery.model import SparseModel
-from ._discovery.outcome import Discovery
-from ._engine.adaptive import Adaptive
-from ._fitting.outcome import Fit, Profile
+from ._discovery.sparse_model import SparseModel
+from ._fitting.fit_result import Fit, Profile
 from ._gaussian.box import truncated_moments
 from ._gaussian.censoring import Drop, Joint, Substitute, Window
 from ._methods.extended import EKF
 from ._methods.sampling import EnKF, ParticleFilter
 from ._methods.sigma import GHF, UKF
 from ._readers import read
+from ._recursions.adaptive import Adaptive
 from ._verbs.discover import discover
 from ._verbs.filter import filter
 from ._verbs.fit import fit
@@ -63,6 +64,7 @@ __all__ = [
     "System",
     "Tangent",
     "UKF",
+    "Values",
     "Window",
     "discover",
     "filter",

@@ -1,10 +1,10 @@
 """Systems and exact answers that the tests share, so that each is compiled once."""
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, stats
 
 import jaxcensor as jc
+from benchmarks.references import Decay, actg315, distance, ou, ou_reference  # noqa: F401
 
 INF = np.inf
 GAUSSIAN = [jc.EKF(), jc.UKF(), jc.GHF()]
@@ -13,33 +13,6 @@ SAMPLING = [jc.EnKF(4000), jc.ParticleFilter(20000)]
 
 def label(value):
     return type(value).__name__
-
-
-class Decay(jc.Model):
-    rate: float = jc.parameter(0.2, jc.Log())
-    level: float = jc.parameter(0.0)
-
-    states = {"x": jc.Identity()}
-    outputs = {"y": jc.Identity()}
-
-    def dynamics(self, t, x, u):
-        return {"x": self.rate * (self.level - x.x)}
-
-    def observe(self, t, x, u):
-        return {"y": x.x}
-
-
-def ou(rate=0.2, q=0.5, r=0.3, sd=1.0, mean=0.0, level=0.0, t0=0.0, bounds=None):
-    """dx = rate (level - x) dt + q dW, read with noise of sd r."""
-    initial = {"x": jc.Prior(mean, sd=sd, bounds=bounds)}
-    return jc.System(
-        Decay(rate=rate, level=level), initial=initial, process_sd={"x": q}, observation_sd={"y": r}, t0=t0
-    )
-
-
-def ou_reference(shared, name):
-    table = pd.read_csv(shared / f"reference/ou_{name}.csv")
-    return table, jc.Data.from_intervals(table.time, {"y": (table.lower, table.upper)})
 
 
 def ou_covariance(times, rate=0.2, q=0.5, sd=1.0):
@@ -124,14 +97,3 @@ def coupled_kalman():
             mean, cov = mean + gain @ innovation, cov - gain @ spread @ gain.T
             means, covs = [*means, mean], [*covs, cov]
     return np.array(means), np.array(covs), total
-
-
-def actg315(shared):
-    """The patients, the exact posterior, and which places of the batch are real rows."""
-    data = jc.read(shared / "data/actg315.csv", outputs={"rna": "log10.RNA."}, log10=["rna"], below={"rna": 100})
-    return data, pd.read_csv(shared / "reference/actg315_posterior.csv"), ~np.isnan(data.times)
-
-
-def distance(estimate, mean, sd):
-    """The mean error, in exact posterior sds."""
-    return np.mean(np.abs(estimate - mean) / sd)

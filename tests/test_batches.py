@@ -79,7 +79,7 @@ def test_each_subject_may_have_its_own_system(cohort):
 SHARDED = """
 import jax, numpy as np, jaxcensor as jc
 import tests.conftest
-from jaxcensor._engine import job
+from jaxcensor._jobs import job
 from tests.systems import TIMES, ou
 used, call = [], job.call
 def spy(*args, **options):

@@ -15,8 +15,20 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())]
 
 
-def test_public_names_and_signatures_are_those_released():
-    assert list(ENTRIES) == (ROOT / "tests/interface.txt").read_text().splitlines()
+def split(entry):
+    """Its name; its positional parameters; and its keyword-only parameters or fields."""
+    name, _, rest = re.sub(r"[{]", "{(*, ", entry.rstrip("}")).partition("(")
+    parts = re.split(r", (?![^(]*\))", rest.removesuffix(")"))
+    return name, *((parts[: parts.index("*")], set(parts[parts.index("*") + 1 :])) if "*" in parts else (parts, set()))
+
+
+def test_public_names_and_signatures_keep_all_that_was_released():
+    current = {name: rest for name, *rest in map(split, ENTRIES)}
+    pinned = list(map(split, (ROOT / "tests/interface.txt").read_text().splitlines()))
+    for name, positional, keywords in pinned:
+        assert current[name][0] == positional and current[name][1] >= keywords, name
+        assert name.endswith("{") or all("=" in added for added in current[name][1] - keywords), name
+    assert all((name, *rest) in pinned for name, rest in current.items()), "add what is new to tests/interface.txt"
     assert {name for name in vars(jc) if name[0] != "_"} == set(jc.__all__)
 
 
@@ -30,3 +42,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     Path("example.py").write_text("\n".join(BLOCK.findall(page.read_text())))
     assert "jc" in runpy.run_path("example.py")
     plt.close("all")
+
+
+def test_no_two_modules_share_a_name():
+    names = [path.name for path in (ROOT / "jaxcensor").rglob("*.py") if path.name != "__init__.py"]
+    assert len(names) == len(set(names))

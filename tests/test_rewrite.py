@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jaxcensor as jc
-from jaxcensor._base.cpu import fusable, fused
-from jaxcensor._base.rewrite import rewritten
 from jaxcensor._base.slopes import with_finite_slopes
+from jaxcensor._tuned import fusable, fused
+from jaxcensor._tuned.rewrite import rewritten
 
 MATRIX = np.cos(np.arange(12.0)).reshape(3, 4)
 FORMS = {

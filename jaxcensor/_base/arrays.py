@@ -16,16 +16,17 @@ import numpy as np
 from .errors import InputError, warn
 
 AnyArray = Any  # a NumPy array, a JAX array or a tracer
+Real = jax.Array | float
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or a derivative."""
     if len(trees) == 1 and type(trees[0]) is np.ndarray:
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> Any:
     """`jax.numpy` if any leaf is traced, otherwise NumPy."""
     return jnp if is_traced(*trees) else np
 

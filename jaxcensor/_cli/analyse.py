@@ -10,7 +10,7 @@ from .._base.errors import InputError, SolverError
 from .._description.results import describe_failures
 from .._plots import detached
 from .._readers import Explanation
-from .._report import page, pictures, tables
+from .._report import page, pictures, text_tables
 from .._report.diagnostics import diagnose
 from .._report.files import csv_bytes
 from .._report.findings import Findings
@@ -59,7 +59,7 @@ def analyse(
             findings: Findings = verb(study, data, study.keywords | shared)
         failures = _failures(findings)
         findings.notes += [] if command in ("fit", "discover") else study.doubts
-        findings.pictures |= pictures.overview(findings, study.level, tables.time_label(explanation))
+        findings.pictures |= pictures.overview(findings, study.level, text_tables.time_label(explanation))
     findings.notes = [in_study_terms(note) for note in (*failures, *explanation.warnings, *findings.notes, *notes)]
     with collected_warnings(), detached():
         files = _files(command, line, study, data_path, explanation, findings)
@@ -94,7 +94,7 @@ def _files(
 ) -> dict[str, bytes]:
     residuals, doubts = diagnose(findings.filtered)
     findings.notes += doubts
-    findings.tables.append(tables.final_estimates(findings.result, study.level))
+    findings.tables.append(text_tables.final_estimates(findings.result, study.level))
     files = {"estimates.csv": csv_bytes(findings.result.to_frame(study.level))}
     if len(censored := (findings.result if findings.at_rows is None else findings.at_rows).censored(study.level)):
         files["censored.csv"] = csv_bytes(censored)

@@ -8,11 +8,11 @@ from .._base.errors import InputError
 from .._description import tables
 from .._description.data import Data
 from .._description.results import Result
-from .._engine.assemble import last_row
-from .._engine.series import start_time
+from .._jobs.packing import start_time
+from .._jobs.reporting import last_row
 from .._report.files import csv_bytes
 from .._report.findings import Findings
-from .._report.tables import Table
+from .._report.text_tables import Table
 from .._study import Study
 from .._verbs.filter import filter
 from .._verbs.forecast import forecast

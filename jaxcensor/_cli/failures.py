@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .._base.errors import InputError, SolverError
-from .._study.source import MODULE_PREFIX
+from .._study.user_file import MODULE_PREFIX
 from . import terminal
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from .._base.errors import InputError
-from .._study.source import Source
+from .._study.user_file import Source
 
 
 def configure() -> None:

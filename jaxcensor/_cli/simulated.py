@@ -11,7 +11,7 @@ from .._description.data import Data
 from .._description.model import replace
 from .._readers.explanation import count
 from .._report.files import csv_bytes
-from .._report.tables import Table
+from .._report.text_tables import Table
 from .._study import load_study
 from .._study.example import EXAMPLES, example_data, example_study
 from .._verbs.simulate import simulate

@@ -15,7 +15,7 @@ from .._description.data import Data
 from .._description.model import replace
 from .._description.results import Result
 from .._description.treatment import Dose, Steps
-from .._engine.batches import progress_bar
+from .._jobs.batches import progress_bar
 from .._report.findings import Findings
 from .._study import Study, treated
 from .._verbs.online import Online
@@ -40,7 +40,7 @@ class Continuation:
             check_folder(target.parent)
             if target.is_dir() or target.resolve() in (data.resolve(), study.path.resolve()):
                 raise InputError(f"--save-state needs a file of its own, but {target} is a folder or an input.")
-        self.states, self.notes = ({}, {}) if resume is None else load_states(resume, study.system)
+        self.states, self.notes = ({}, {}) if resume is None else load_states(resume, study.system, Online)
         self.origin: str | None = self.notes.get("origin")
         for online in list(self.states.values())[:1]:
             for name in ("method", "censoring", "adapt"):

@@ -9,7 +9,7 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
-from .._report.tables import Table, show
+from .._report.text_tables import Table, show
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 _MOST_ROWS, _MOST_WARNINGS = 40, 20

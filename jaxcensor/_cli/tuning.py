@@ -9,7 +9,7 @@ from .._description.system import System
 from .._plots import plot_coefficients
 from .._report.files import csv_bytes, png_bytes
 from .._report.findings import Findings
-from .._report.tables import Table, percent
+from .._report.text_tables import Table, percent
 from .._study import Study
 from .._study.fitted import fitted_study
 from .._verbs.discover import discover

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import limits
 from .._base.arrays import AnyArray, as_floats, is_traced, missing_as_nan, namespace, pad
@@ -43,14 +44,14 @@ class Data(Rows):
 
     def __init__(
         self,
-        times: Any,
-        values: Mapping[str, Any],
+        times: ArrayLike,
+        values: Mapping[str, ArrayLike],
         *,
-        below: Mapping[str, Any] | None = None,
-        above: Mapping[str, Any] | None = None,
-        inputs: Mapping[str, Any] | None = None,
+        below: Mapping[str, ArrayLike] | None = None,
+        above: Mapping[str, ArrayLike] | None = None,
+        inputs: Mapping[str, Steps | ArrayLike] | None = None,
         doses: Iterable[Dose] = (),
-        t0: Any = None,
+        t0: ArrayLike | None = None,
     ) -> None:
         self.times, self.subjects, self._lines = as_times(times), None, None
         self.inputs, self._doses = as_inputs(inputs), tabulate(doses)
@@ -80,12 +81,12 @@ class Data(Rows):
     @classmethod
     def from_intervals(
         cls,
-        times: Any,
-        intervals: Mapping[str, tuple[Any, Any]],
+        times: ArrayLike,
+        intervals: Mapping[str, tuple[ArrayLike, ArrayLike]],
         *,
-        inputs: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, Steps | ArrayLike] | None = None,
         doses: Iterable[Dose] = (),
-        t0: Any = None,
+        t0: ArrayLike | None = None,
     ) -> Self:
         """A series from `(lower, upper)` for each output, each of shape (rows, ...) in natural units.
 
@@ -128,7 +129,9 @@ class Data(Rows):
         check_names("output", [output], self.outputs, "the data")
         return self._lower[output], self._upper[output]
 
-    def censor(self, below: Mapping[str, Any] | None = None, above: Mapping[str, Any] | None = None) -> Self:
+    def censor(
+        self, below: Mapping[str, ArrayLike] | None = None, above: Mapping[str, ArrayLike] | None = None
+    ) -> Self:
         """Impose limits, in natural units: one number for an output, or an array with one for each row.
 
         A reading under `below` becomes "below that limit", and likewise `above`. One at the limit stays measured.

@@ -6,6 +6,7 @@ from typing import Any
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 
 from .._base.arrays import AnyArray, as_floats, brief, is_traced, namespace
 from .._base.errors import InputError
@@ -43,7 +44,7 @@ class Estimate:
         half = float(scipy.special.ndtri(tails(level)[1])) * self.sd
         return self._natural(self.mean - half), self._natural(self.mean + half)
 
-    def probability(self, *, below: Any = None, above: Any = None) -> AnyArray:
+    def probability(self, *, below: ArrayLike | None = None, above: ArrayLike | None = None) -> AnyArray:
         """The probability of lying under `below`, or over `above`, in natural units. Give one of the two.
 
         The limit is a number, or broadcasts against `mean`, whose shape the result has.

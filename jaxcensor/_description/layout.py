@@ -6,8 +6,9 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from .._base.arrays import AnyArray, namespace
@@ -15,11 +16,19 @@ from .._base.errors import InputError
 from .scales import Scale
 
 
+class Values(tuple[jax.Array, ...]):
+    """The type of `x`, `y` and `u` in a model's methods: a named tuple of arrays, as in `x.virus`."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> jax.Array: ...
+
+
 @functools.cache
 def named_tuple(names: tuple[str, ...]) -> Any:
     """The named-tuple class in which a model receives these quantities."""
     try:
-        return collections.namedtuple("Values", names)
+        return type("Values", (collections.namedtuple("Values", names), Values), {})
     except ValueError as error:
         raise InputError(f"A model's names must be distinct Python identifiers: {error}.") from None
 

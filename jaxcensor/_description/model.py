@@ -2,15 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from .._base.arrays import as_parameter, brief
 from .._base.errors import InputError, check_names
+from .layout import Values
 from .scales import Identity, Scale
 
 _Module = TypeVar("_Module")
@@ -65,19 +68,19 @@ class Model(_Base):
     outputs: ClassVar[Mapping[str, Scale]] = {}
     inputs: ClassVar[tuple[str, ...]] = ()
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
+    def dynamics(self, t: Array, x: Values, u: Values) -> Mapping[str, ArrayLike]:
         """The rate of change of every state, by name, of its scale's shape, in natural units per unit of time."""
         raise InputError(f"{type(self).__name__} needs a method dynamics(self, t, x, u).")
 
-    def observe(self, t: Any, x: Any, u: Any) -> Mapping[str, Any]:
+    def observe(self, t: Array, x: Values, u: Values) -> Mapping[str, ArrayLike]:
         """Every output, by name, of its scale's shape, in natural units and free of noise."""
         raise InputError(f"{type(self).__name__} needs a method observe(self, t, x, u).")
 
-    def start(self, u: Any) -> Mapping[str, Any]:
+    def start(self, u: Values) -> Mapping[str, ArrayLike]:
         """Optional: initial medians by name, in each state's units and shape, for states whose `Prior` gives none."""
         return {}
 
-    def dose(self, amount: Any, state: str, u: Any) -> Any:
+    def dose(self, amount: Array, state: str, u: Values) -> Array:
         """Optional: what a dose of `amount` adds to the state called `state`, in that state's natural units.
 
         `amount` is a scalar, and the result a scalar or of the state's shape.
@@ -85,14 +88,14 @@ class Model(_Base):
         """
         return amount
 
-    def noise(self, t: Any, y: Any, u: Any) -> Mapping[str, Any]:
+    def noise(self, t: Array, y: Values, u: Values) -> Mapping[str, ArrayLike]:
         """Optional: a factor on `observation_sd`, by output, at the prediction `y` in natural units.
 
         Each is a pure number, or an array of its output's shape.
         """
         return {}
 
-    def breaks(self) -> Any:
+    def breaks(self) -> Sequence[ArrayLike] | Array:
         """Optional: the times, of shape (breaks,), at which the dynamics jump. The solver stops at each."""
         return ()
 

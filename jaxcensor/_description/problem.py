@@ -4,7 +4,7 @@ The vector `z` holds the states, then the tracked parameters. `u` is a dict of i
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.cpu import fusable
 from .._base.errors import InputError, check_names, unknown
 from .._base.slopes import with_finite_slopes
 from .._base.tracing import depends_on
-from .layout import Layout, named_tuple
+from .._tuned import fusable
+from .layout import Layout, Values, named_tuple
 from .model import Model, replace
 from .named import Named
 from .system import Prior, System, output_layout, state_layout, tracked_layout
@@ -39,7 +39,7 @@ def _reciprocal(value: Array) -> Array:
 
 
 @_reciprocal.defjvp
-def _reciprocal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The usual rule squares the value, which underflows for a state that has decayed to 1e-160.
     result = _reciprocal(*primals)
     return result, -result * (result * tangents[0])
@@ -145,7 +145,7 @@ class Problem:
         offsets = {name: scale.forward(medians[name]) if name in wanted else 0.0 for name, scale in self.states}
         return z[: self.states.size] + self.states.join(offsets)
 
-    def drift(self, t: Any, z: Array, u: Inputs, infusions: Mapping[str, tuple[Array, Array]]) -> Array:
+    def drift(self, t: Array | float, z: Array, u: Inputs, infusions: Mapping[str, tuple[Array, Array]]) -> Array:
         """The rate of change of the states on their scales. An infusion is `(amount, rate)`."""
         model, inputs = self._model(z, u), self._inputs(u)
         scaled = self._representable(z)
@@ -172,7 +172,7 @@ class Problem:
                 parts[name] = jnp.where(given, after, parts[name])
         return jnp.asarray(self.states.join(parts))
 
-    def observe(self, t: Any, z: Array, u: Inputs) -> Array:
+    def observe(self, t: Array | float, z: Array, u: Inputs) -> Array:
         """The outputs in natural units."""
 
         def read(natural: Array) -> Array:
@@ -191,15 +191,15 @@ class Problem:
         flat = read(natural - error)
         return jnp.where(may_be_zero, read(natural - jax.lax.stop_gradient(error)), flat) if may_be_zero.any() else flat
 
-    def vanished(self, outputs: Array) -> Array:
+    def is_zero(self, outputs: Array) -> Array:
         """Which natural outputs are at or under the low end of their scale, as a concentration is before any dose."""
         return outputs <= self.outputs.join({name: scale.domain[0] for name, scale in self.outputs})
 
-    def on_scale(self, outputs: Array, vanished: Array) -> Array:
-        """Natural outputs on their scales; those that have vanished read 0, and have no derivative."""
-        return self.outputs.forward(jnp.where(vanished, self.outputs.inverse(np.zeros(self.outputs.size)), outputs))
+    def on_scale(self, outputs: Array, zero: Array) -> Array:
+        """Natural outputs on their scales; those marked `zero` read 0, and have no derivative."""
+        return self.outputs.forward(jnp.where(zero, self.outputs.inverse(np.zeros(self.outputs.size)), outputs))
 
-    def noise_factor(self, t: Any, z: Array, u: Inputs, outputs: Array) -> Array:
+    def noise_factor(self, t: Array | float, z: Array, u: Inputs, outputs: Array) -> Array:
         """The model's factor on each observation sd, at these natural outputs."""
         predicted = named_tuple(self.outputs.names)(**self.outputs.split(outputs))
         factors = self._call(self._model(z, u), "noise", (t, predicted, self._inputs(u)), self.outputs, "output", ())
@@ -220,10 +220,10 @@ class Problem:
         least, states = self.states.join(ends), z[: self.states.size]
         return _at_least(states, least) if np.isfinite(least).any() else states
 
-    def _named(self, natural: Array) -> Any:
+    def _named(self, natural: Array) -> Values:
         return named_tuple(self.states.names)(**self.states.split(natural))
 
-    def _inputs(self, u: Inputs) -> Any:
+    def _inputs(self, u: Inputs) -> Values:
         names = tuple(self.system.model.inputs)
         return named_tuple(names)(*(u[name] for name in names))
 
@@ -233,7 +233,9 @@ class Problem:
         return replace(self.system.model, **(tracked | pinned))
 
     @staticmethod
-    def _call(model: Model, method: str, arguments: tuple, layout: Layout, kind: str, required: Any) -> dict[str, Any]:
+    def _call(
+        model: Model, method: str, arguments: tuple, layout: Layout, kind: str, required: Container[str]
+    ) -> dict[str, Array]:
         """Call one of the model's methods, and check the names and shapes of what it returns."""
         where = f"{type(model).__name__}.{method}"
         try:

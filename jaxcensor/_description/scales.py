@@ -3,9 +3,11 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base.arrays import AnyArray, namespace
 from .._base.errors import InputError
@@ -24,13 +26,13 @@ class Scale(abc.ABC):
             raise InputError(f"A scale's shape cannot have a negative length; got {self.shape!r}.")
         object.__setattr__(self, "shape", shape)
 
-    def forward(self, value: Any) -> AnyArray:
+    def forward(self, value: ArrayLike) -> AnyArray:
         """From natural units to the scale, elementwise."""
         xp = namespace(value)
         with np.errstate(all="ignore"):
             return self._forward(xp, xp.asarray(value))
 
-    def inverse(self, value: Any) -> AnyArray:
+    def inverse(self, value: ArrayLike) -> AnyArray:
         """From the scale to natural units, elementwise."""
         xp = namespace(value)
         with np.errstate(all="ignore"):
@@ -42,20 +44,20 @@ class Scale(abc.ABC):
         return -math.inf, math.inf
 
     @abc.abstractmethod
-    def _forward(self, xp: Any, value: AnyArray) -> AnyArray: ...
+    def _forward(self, xp: ModuleType, value: AnyArray) -> AnyArray: ...
 
     @abc.abstractmethod
-    def _inverse(self, xp: Any, value: AnyArray) -> AnyArray: ...
+    def _inverse(self, xp: ModuleType, value: AnyArray) -> AnyArray: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Identity(Scale):
     """Gaussian in natural units. `shape` makes the quantity an array."""
 
-    def _forward(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _forward(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return value
 
-    def _inverse(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _inverse(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return value
 
 
@@ -75,10 +77,10 @@ class _Logarithm(Scale):
     def domain(self) -> tuple[float, float]:
         return 0.0 - self.floor, math.inf
 
-    def _forward(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _forward(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return xp.log(value + self.floor) / self._log_base
 
-    def _inverse(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _inverse(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         power = xp.exp(value * self._log_base)
         return power - self.floor if self.floor else power
 
@@ -108,10 +110,10 @@ class _Fraction(Scale):
 class Logit(_Fraction):
     """A fraction between 0 and 1, Gaussian in ln(value / (1 - value)). `shape` makes an array."""
 
-    def _forward(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _forward(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return xp.log(value) - xp.log1p(-value)
 
-    def _inverse(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _inverse(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return xp.exp(-xp.logaddexp(0.0, -value))
 
 
@@ -119,10 +121,10 @@ class Logit(_Fraction):
 class Tangent(_Fraction):
     """A fraction between 0 and 1, Gaussian in tan(π value - π/2), as for drug efficacies. `shape` makes an array."""
 
-    def _forward(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _forward(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return xp.where((value > 0) & (value < 1), xp.tan(math.pi * (value - 0.5)), xp.nan)
 
-    def _inverse(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _inverse(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return xp.arctan(value) / math.pi + 0.5
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import limits
 from .._base.arrays import AnyArray, as_floats, as_parameter, brief, is_traced, namespace
@@ -30,7 +31,9 @@ class Prior(eqx.Module):
     sd: AnyArray
     bounds: tuple[AnyArray, AnyArray] | None
 
-    def __init__(self, median: Any = None, *, sd: Any, bounds: tuple[Any, Any] | None = None) -> None:
+    def __init__(
+        self, median: ArrayLike | None = None, *, sd: ArrayLike, bounds: tuple[Any, Any] | None = None
+    ) -> None:
         self.median = None if median is None else as_parameter(median, "A prior's median")
         self.sd = _spread(sd, "A prior's sd")
         if bounds is not None:
@@ -76,10 +79,10 @@ class System(eqx.Module):
         model: Model,
         *,
         initial: Mapping[str, Prior],
-        observation_sd: Mapping[str, Any],
-        process_sd: Mapping[str, Any] | None = None,
+        observation_sd: Mapping[str, ArrayLike],
+        process_sd: Mapping[str, ArrayLike] | None = None,
         track: Mapping[str, Prior] | None = None,
-        t0: Any = 0.0,
+        t0: ArrayLike = 0.0,
         initial_correlation: Any = None,
         process_correlation: Any = None,
         observation_correlation: Any = None,

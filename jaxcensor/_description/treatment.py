@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base.arrays import AnyArray, as_floats, is_traced, namespace, pad, take_rows
 from .._base.errors import InputError
@@ -26,7 +27,7 @@ class Steps(eqx.Module):
     values: AnyArray
     _position: AnyArray  # how many of the rows at its time come before each switch; `None` if none do
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
         self._position = None
         self.times, self.values = as_floats(times, "The times of Steps"), as_floats(values, "The values of Steps")
         if self.times.ndim != 1 or not len(self.times) or self.values.shape[:1] != self.times.shape:
@@ -59,7 +60,9 @@ class Dose(eqx.Module):
     duration: AnyArray
     position: int | None = eqx.field(static=True)
 
-    def __init__(self, time: Any, amount: Any, state: str, duration: Any = 0, *, position: int | None = None) -> None:
+    def __init__(
+        self, time: ArrayLike, amount: ArrayLike, state: str, duration: ArrayLike = 0, *, position: int | None = None
+    ) -> None:
         numbers = {"time": time, "amount": amount, "duration": duration}
         for name, given in numbers.items():
             numbers[name] = value = as_floats(given, f"A dose's {name}")
@@ -85,7 +88,7 @@ class DoseTable(eqx.Module):
     position: AnyArray
 
 
-def as_inputs(inputs: Mapping[str, Any] | None) -> dict[str, Steps]:
+def as_inputs(inputs: Mapping[str, Steps | ArrayLike] | None) -> dict[str, Steps]:
     """Inputs as `Steps`; a plain value holds for all time."""
     if not isinstance(inputs, Mapping | None):
         raise InputError(f"inputs must be a dict of jc.Steps or constants, by name; got {inputs!r}.")

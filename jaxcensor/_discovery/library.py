@@ -7,12 +7,14 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+
+from jax import Array
 
 from .._base import limits
 from .._base.errors import InputError
+from .._description.layout import Values
 
-Term = Callable[[Any, Any, Any], Any]  # of t, x and u
+Term = Callable[[Array, Values, Values], Array | float]  # of t, x and u
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Polynomial(Library):
         return terms
 
 
-def _monomial(factors: tuple[int, ...], t: Any, x: Any, u: Any) -> Any:
+def _monomial(factors: tuple[int, ...], t: Array, x: Values, u: Values) -> Array | float:
     values = (*x, *u)
     return functools.reduce(operator.mul, (values[factor] for factor in factors)) if factors else 1.0
 

@@ -7,10 +7,11 @@ process noise holds the path to the data while the equations are still wrong, an
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._base.errors import Failure, SolverError
 from .._description.failure import describe_failure
@@ -18,17 +19,18 @@ from .._description.layout import named_tuple
 from .._description.model import replace
 from .._description.problem import Problem
 from .._description.system import Prior, System
-from .._engine.gaussian import Guide
-from .._engine.job import Job, Repeated
-from .._engine.series import Series, scaled_intervals
-from .._engine.smoother import forward_pass, smoothing_pass
-from .._engine.step import compiled_as_one, run
-from .._engine.timeline import timeline
-from .._engine.tracker import Settings
 from .._gaussian.belief import Gaussian
 from .._gaussian.censoring import Substitute
-from .model import SparseModel
+from .._jobs.execution import Repeated
+from .._jobs.job import Job
+from .._jobs.packing import scaled_intervals
+from .._recursions.reference import Reference, forward_pass
+from .._recursions.smoother import smoothing_pass
+from .._recursions.step import run
+from .._recursions.timeline import Series, timeline
+from .._recursions.tracker import Settings
 from .selection import Evidence, price_of_a_term, prune, select
+from .sparse_model import SparseModel
 
 _PRIOR_WIDTH = 10.0  # a term may be this many times larger than the rate that it helps to explain
 _MOST_PASSES = 24
@@ -46,6 +48,19 @@ class Outcome(NamedTuple):
     evidence: Evidence  # likewise
     prior_sd: np.ndarray
     settled: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Threshold:
+    """Algorithm 1 of Steiger et al. The outputs do not involve the coefficients, so its loop ends in one turn."""
+
+    least: float
+
+    def __call__(self, problem: Problem, joint: Gaussian) -> Gaussian:
+        index = jnp.arange(len(joint.mean))
+        tracked = (index >= problem.states.size) & (index < problem.size)
+        small = tracked & (joint.mean != 0) & (jnp.abs(joint.mean) < self.least)
+        return Gaussian(jnp.where(small, 0.0, joint.mean), jnp.where(small | small[:, None], 0.0, joint.cov))
 
 
 def sizes(job: Job) -> Sizes:
@@ -81,15 +96,14 @@ def sizes(job: Job) -> Sizes:
     )
 
 
-def _one_pass(settings: Settings, systems: Any, series: Series, seed: Any, index: Any) -> Any:
+def _one_pass(settings: Settings, systems: tuple[System, System], series: Series, *_: Array) -> tuple[Array, Gaussian]:
     """The failure, if any, the smoothed path, and the posterior of the coefficients, for one series."""
     known, learning = (Problem(system) for system in systems)
     events = timeline(series, jnp.zeros(0))[0]
     smoothed = smoothing_pass(known, settings, series, events, None)
     path, coefficients = smoothed.path.mean, known.system.model.coefficients  # pyright: ignore
     mean = jnp.concatenate([path, jnp.broadcast_to(coefficients, (len(path), len(coefficients)))], axis=1)
-    guide = Guide(jnp.array(True), Gaussian(mean, jnp.zeros((len(path), 1, 1))))
-    end = compiled_as_one(learning, settings, lambda: forward_pass(learning, settings, series, events, guide)[1])
+    end = forward_pass(learning, settings, series, events, Reference(Gaussian(mean, jnp.zeros((len(path), 1, 1))))).end
     status = smoothed.status._replace(failure=jnp.maximum(smoothed.status.failure, end.status.failure))
     failure = jnp.stack([status.failure, *(time + series.origin for time in status[1:4])])
     return failure, end.belief.belief.leading(learning.size).trailing(len(coefficients))
@@ -110,11 +124,11 @@ def _systems(system: System, coefficients: np.ndarray, scales: Sizes, slack: flo
     )
 
 
-def _widened(matrix: Any, count: int) -> np.ndarray:
+def _widened(matrix: np.ndarray, count: int) -> np.ndarray:
     return np.pad(matrix, (0, count)) + np.diag(np.arange(len(matrix) + count) >= len(matrix))
 
 
-def _log_likelihood(settings: Settings, system: System, series: Series, seed: Any, index: Any) -> Any:
+def _log_likelihood(settings: Settings, system: System, series: Series, seed: Array, index: Array) -> Array:
     end = run(Problem(system), settings, series, seed)[0]
     return jnp.where(end.status.failure == Failure.NONE, end.log_likelihood, -jnp.inf)
 

@@ -2,26 +2,30 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._base.errors import Failure, InputError, check_names
-from .._description.system import Prior
-from .._engine.assemble import last_row
-from .._engine.compiled import analyse_series
-from .._engine.job import Job, Repeated
-from .._engine.options import Options
-from .._engine.series import Series
+from .._description.system import Prior, System
+from .._jobs.compiled import analyse_series
+from .._jobs.execution import Repeated
+from .._jobs.job import Job
+from .._jobs.options import Options
+from .._jobs.reporting import last_row
+from .._recursions.timeline import Series
+from .._recursions.tracker import Settings
 from .space import Space
 
 
-def _value_and_gradient(static: Any, dynamic: Any, series: Series, seed: Any, index: Any) -> tuple[Any, Any]:
+def _value_and_gradient(
+    static: tuple[Settings, Space], dynamic: tuple[System, Array], series: Series, seed: Array, index: Array
+) -> tuple[Array, Array]:
     (settings, space), (system, vector) = static, dynamic
 
-    def log_likelihood(vector: Any) -> Any:
+    def log_likelihood(vector: Array) -> Array:
         status, report = analyse_series(settings, space.write(system, vector), series, seed, index)
         return jnp.where(status.failure == Failure.NONE, last_row(report.log_likelihood, series.times), -jnp.inf)
 

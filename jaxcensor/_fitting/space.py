@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,10 +25,10 @@ class Fisher(Scale):
     def domain(self) -> tuple[float, float]:
         return -1.0, 1.0
 
-    def _forward(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _forward(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return xp.arctanh(value)
 
-    def _inverse(self, xp: Any, value: AnyArray) -> AnyArray:
+    def _inverse(self, xp: ModuleType, value: AnyArray) -> AnyArray:
         return xp.tanh(value)
 
 

@@ -1,14 +1,14 @@
 """Gaussian beliefs, and the three things done to them: mapping, conditioning and smoothing."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.arrays import epsilon
-from .._base.cpu import matmul
+from .._base.arrays import Real, epsilon
+from .._tuned import matmul
 from .linalg import diagonal, factorise, symmetric
 
 
@@ -67,7 +67,7 @@ def project(belief: Gaussian, functional: Float[Array, " n"]) -> tuple[Array, Ar
     return cross, variance, variance > 16 * epsilon() * (functional**2 * diagonal(belief.cov)).sum()
 
 
-def condition(belief: Gaussian, functional: Array, gain: Array, cross: Array, shift: Any, variance: Any) -> Gaussian:
+def condition(belief: Gaussian, functional: Array, gain: Array, cross: Array, shift: Real, variance: Real) -> Gaussian:
     """Move the mean of y = functional · x by `shift`, and set its variance: to 0 for a measurement.
 
     This is Joseph's form, (I - g f')P(I - g f')' + g v g', which stays positive semi-definite when the reading is far

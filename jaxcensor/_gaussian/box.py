@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .._base import limits
 from .._base.arrays import as_floats, check_precision, constant, epsilon, is_traced
-from .._base.cpu import matmul
 from .._base.errors import InputError, check_names
+from .._tuned import matmul
 from .belief import Gaussian
 from .linalg import diagonal, entry, factorise, root, symmetric
 from .normal import draw_truncated
@@ -77,7 +77,7 @@ def restrict(belief: Gaussian, lower: Array, upper: Array, rule: Rule, points: i
     approximate, log_mass, sites = absorb_rows(belief, jnp.eye(size), jnp.zeros(size), lower, upper)
     if size > 1:
 
-        def again(carry: Any, _: None) -> tuple[Any, Array]:
+        def again(carry: Any, _: None) -> tuple[tuple, Array]:
             *carry, change = sweep(*carry)
             return tuple(carry), change
 
@@ -96,7 +96,7 @@ def _twists(factor: Array, mean: Array, sites: Site) -> tuple[Array, Array]:
     precisions = temper * sites.precision * jnp.where(jnp.isinf(sites.lower) | jnp.isinf(sites.upper), _FLATTEN, 1.0)
     slopes = temper * sites.slope + precisions * (sites.anchor - mean)
 
-    def integrate_out(carry: Any, site: Any) -> tuple[Any, Any]:
+    def integrate_out(carry: tuple, site: tuple) -> tuple[tuple, tuple]:
         information, pull = carry
         index, row, precision, slope = site
         twist = entry(information, index), entry(pull, index)
@@ -118,7 +118,7 @@ def _integrate(belief: Gaussian, lower: Array, upper: Array, sites: Site, points
     factor = factorise(belief.cov)[0]
     uniforms = constant(sobol(size, points))
 
-    def draw(carry: Any, coordinate: Any) -> tuple[Any, Array]:
+    def draw(carry: tuple, coordinate: tuple) -> tuple[tuple, Array]:
         standard, log_weight = carry
         index, uniform, row, mean, low, high, information, pull = coordinate
         scale, precision = entry(row, index), 1 + entry(information, index)

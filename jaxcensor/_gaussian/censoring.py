@@ -5,7 +5,7 @@ and `forget` cuts the belief back to its size.
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base import limits
-from .._base.arrays import AnyArray, namespace
-from .._base.cpu import matmul
+from .._base.arrays import AnyArray, Real, namespace
 from .._base.errors import InputError, check_names
+from .._tuned import matmul
 from .belief import Affine, Gaussian, revise, rows, take
 from .box import RULES, Rule, restrict
 from .sites import Site, absorb_rows, is_reading, sweep
@@ -125,7 +125,7 @@ class Joint(Censoring):
             log_mass, after = restrict(before, box.lower, box.upper, self.rule, self.points)
             return log_mass, revise(joint, rows(joint.cov, indices), before, after)
 
-        def if_due(case: Any) -> tuple[Array, Gaussian]:
+        def if_due(case: tuple[Array, ...]) -> tuple[Array, Gaussian]:
             return lax.cond(case[0], corrected, lambda _: (jnp.zeros(()), joint), case[1])
 
         forgets = live > self.memory
@@ -186,7 +186,7 @@ def _join(belief: Gaussian, readings: Affine, lower: Array, upper: Array) -> tup
     return Gaussian(jnp.concatenate([mean[:size], matmul(functionals, mean) + offsets]), cov), log_likelihood, sites
 
 
-def _last_live(sites: Array, most: Any, length: int) -> Array:
+def _last_live(sites: Array, most: Real, length: int) -> Array:
     """The positions of the last `most` live sites, oldest first, padded to `length` with one that is out of range."""
     live, positions = Site.unpack(sites).live > 0, jnp.arange(len(sites))
     rank = (live & (positions < positions[:, None])).sum(1) - jnp.maximum(live.sum() - most, 0)

@@ -31,7 +31,7 @@ def adjust(
         between = jnp.maximum(taper[:, taper.argmax(1)], jnp.eye(len(taper)))
         taper = jnp.concatenate([taper, between], axis=1)
 
-    def take_in(carry: Any, index: Array) -> Any:
+    def take_in(carry: tuple, index: Array) -> tuple:
         joint, total = carry
         anomalies = joint - joint.mean(1, keepdims=True)
         own = entry(anomalies, size + index)

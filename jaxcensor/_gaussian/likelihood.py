@@ -1,7 +1,5 @@
 """The probability of a row of readings at each of many noise-free predictions."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -25,7 +23,7 @@ def row_log_likelihood(
     `uniforms`, which leaves the probability unbiased, or without them is set to its mean.
     """
 
-    def take_in(carry: Any, index: Array) -> Any:
+    def take_in(carry: tuple, index: Array) -> tuple:
         total, means, remaining = carry
         low, high, scale = entry(lower, index), entry(upper, index), entry(sd, index)
         column = None if remaining is None else entry(remaining, index)

@@ -3,23 +3,21 @@
 Nothing here adds a jitter or calls LAPACK: thresholds are relative to each variance, and every loop can be fused.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.arrays import epsilon
+from .._base.arrays import Real, epsilon
 
 
-def root(variance: Any) -> Array:
+def root(variance: Real) -> Array:
     """A square root that is 0, with a finite derivative, at and below 0."""
     positive = ~(variance <= 0)
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, variance, 1.0)), 0.0)
 
 
-def ratio(numerator: Any, denominator: Any) -> Array:
+def ratio(numerator: Real, denominator: Real) -> Array:
     """A quotient that is 0, with a finite derivative, where the denominator is not positive."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1.0), 0.0)
@@ -30,12 +28,12 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     return matrix.reshape(-1)[:: len(matrix) + 1] if len(matrix) else matrix.reshape(-1)
 
 
-def entry(array: Any, index: Any) -> Array:
+def entry(array: Array, index: Real) -> Array:
     """`array[index]` for a traced index that is known to be in range."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def with_entry(array: Any, index: Any, value: Any) -> Array:
+def with_entry(array: Array, index: Real, value: Array) -> Array:
     """`array.at[index].set(value)`, without the scatter."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
@@ -54,7 +52,7 @@ def covariance(sd: Float[Array, " n"], correlation: Float[Array, "n n"] | None) 
     return jnp.outer(sd, sd) * (jnp.eye(len(sd)) if correlation is None else correlation)
 
 
-def factorise(cov: Float[Array, "n n"], negligible: Any = 0.0, share: float | None = None) -> tuple[Array, Array]:
+def factorise(cov: Float[Array, "n n"], negligible: Real = 0.0, share: float | None = None) -> tuple[Array, Array]:
     """The Cholesky factor `L` of a semi-definite matrix, and `W`, its inverse on the range.
 
     A coordinate that the earlier ones determine, to this `share` of its variance or to a variance of `negligible`,
@@ -63,7 +61,7 @@ def factorise(cov: Float[Array, "n n"], negligible: Any = 0.0, share: float | No
     size = len(cov)
     threshold = jnp.maximum((share or epsilon() ** 0.7) * diagonal(cov), negligible)
 
-    def eliminate(carry: Any, pivot: Any) -> tuple[Any, Any]:
+    def eliminate(carry: tuple[Array, Array], pivot: tuple[Array, ...]) -> tuple[tuple, tuple]:
         remainder, elimination = carry
         index, least = pivot
         column = entry(remainder, index)

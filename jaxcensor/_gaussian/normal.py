@@ -1,7 +1,6 @@
 """The normal distribution restricted to an interval: its moments, its quantiles, and importance draws from it."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array
 from scipy import special
 
-from .._base.arrays import constant, epsilon
+from .._base.arrays import AnyArray, Real, constant, epsilon
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -20,16 +19,16 @@ _DEPTH = 36.0  # the quadrature stops where the density has fallen by e^-36
 _FAR = 40.0  # standard deviations beyond which an open end and a closed one are the same in floating point
 
 
-def log_density(residual: Any, variance: Any) -> Array:
+def log_density(residual: Real, variance: Real) -> Array:
     return -0.5 * (residual**2 / variance + jnp.log(variance)) - LOG_ROOT_TWO_PI
 
 
-def _tail(standard: Any) -> Array:
+def _tail(standard: Real) -> Array:
     """P(Z > standard)."""
     return 0.5 * erfc(standard * math.sqrt(0.5))
 
 
-def _standardise(mean: Any, sd: Any, lower: Any, upper: Any) -> tuple[Array, Array, Array, Array, Array]:
+def _standardise(mean: Real, sd: Real, lower: Real, upper: Real) -> tuple[Array, Array, Array, Array, Array]:
     """`(sign, edge, near, far, width)`: mirrored so that the interval leans to the right, and with finite ends.
 
     `edge` is the near end in the original units. `width` is not `far - near`, which would cancel for a sliver.
@@ -44,7 +43,7 @@ def _standardise(mean: Any, sd: Any, lower: Any, upper: Any) -> tuple[Array, Arr
     return sign, edge, near, far, jnp.where(closed, (upper - lower) / sd, far - near)
 
 
-def truncated_normal(mean: Any, variance: Any, lower: Any, upper: Any) -> tuple[Array, Array, Array]:
+def truncated_normal(mean: Real, variance: Real, lower: Real, upper: Real) -> tuple[Array, Array, Array]:
     """`(log_mass, mean, variance)` of N(mean, variance) on [lower, upper], elementwise. `variance` must be positive.
 
     Where the interval holds the mode and is wide, the closed forms are well conditioned. In a tail or a sliver they
@@ -78,7 +77,7 @@ def truncated_normal(mean: Any, variance: Any, lower: Any, upper: Any) -> tuple[
     return log_mass, centre, spread
 
 
-def draw_truncated(uniform: Any, mean: Any, sd: Any, lower: Any, upper: Any) -> tuple[Array, Array]:
+def draw_truncated(uniform: Real, mean: Real, sd: Real, lower: Real, upper: Real) -> tuple[Array, Array]:
     """Turn uniforms into points of [lower, upper], with log weights, for integrating against N(mean, sd²) there.
 
     The points invert the distribution function. Where that is ill conditioned they come from a Rayleigh tail or, for
@@ -106,7 +105,7 @@ def draw_truncated(uniform: Any, mean: Any, sd: Any, lower: Any, upper: Any) -> 
     return point, jnp.where(plain, jnp.log(mass), log_weight)
 
 
-def truncated_quantile(level: Any, mean: Any, sd: Any, lower: Any, upper: Any) -> np.ndarray:
+def truncated_quantile(level: AnyArray, mean: AnyArray, sd: AnyArray, lower: AnyArray, upper: AnyArray) -> np.ndarray:
     """Quantiles of N(mean, sd²) on [lower, upper], elementwise, in NumPy."""
     with np.errstate(all="ignore"):
         a, b = (lower - mean) / sd, (upper - mean) / sd

@@ -1,15 +1,15 @@
 """Expectation propagation (EP): each "this coordinate lies in an interval" is stood in for by a Gaussian site."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.arrays import epsilon
-from .._base.loop import recomputed
+from .._base.arrays import AnyArray, Real, epsilon
+from .._tuned import recomputed
 from .belief import Gaussian, condition, project
 from .linalg import diagonal, entry, with_entry
 from .normal import log_density, truncated_normal
@@ -23,13 +23,13 @@ class Site(NamedTuple):
     Sites are stored one to a row of a matrix, in this order. A row of zeros is an empty slot.
     """
 
-    lower: Any
-    upper: Any
-    anchor: Any
-    slope: Any
-    precision: Any
-    log_scale: Any
-    live: Any  # 1 if the site may be refitted
+    lower: AnyArray
+    upper: AnyArray
+    anchor: AnyArray
+    slope: AnyArray
+    precision: AnyArray
+    log_scale: AnyArray
+    live: AnyArray  # 1 if the site may be refitted
 
     def pack(self) -> Array:
         return jnp.stack(jnp.broadcast_arrays(*self), axis=-1)
@@ -48,7 +48,7 @@ def _least_share() -> float:
     return epsilon() ** (1 / 3)
 
 
-def _fit(mean: Any, variance: Any, lower: Any, upper: Any) -> tuple[Site, Array, Array]:
+def _fit(mean: Real, variance: Real, lower: Real, upper: Real) -> tuple[Site, Array, Array]:
     """The site that turns the cavity N(mean, variance) into its truncation; with the log mass and the new variance."""
     log_mass, centre, spread = truncated_normal(mean, variance, lower, upper)
     share = jnp.maximum(spread / variance, epsilon() ** 2)
@@ -58,13 +58,15 @@ def _fit(mean: Any, variance: Any, lower: Any, upper: Any) -> tuple[Site, Array,
     return Site(lower, upper, centre, slope, (1 / share - 1) / variance, log_scale, live), log_mass, spread
 
 
-def cavity(mean: Any, variance: Any, site: Site) -> tuple[Array, Array]:
+def cavity(mean: Real, variance: Real, site: Site) -> tuple[Array, Array]:
     """The mean and variance of a marginal with its own site divided out."""
     wider = variance / jnp.maximum(1 - site.precision * variance, 0.1 * _least_share())
     return mean - wider * (site.slope - site.precision * (mean - site.anchor)), wider
 
 
-def absorb(belief: Gaussian, functional: Array, offset: Any, lower: Any, upper: Any) -> tuple[Gaussian, Array, Array]:
+def absorb(
+    belief: Gaussian, functional: Array, offset: Real, lower: Real, upper: Real
+) -> tuple[Gaussian, Array, Array]:
     """Take in lower <= functional · x + offset <= upper, where equal ends are a measurement.
 
     Returns the belief, the log probability (a density for a measurement), and the new site. If the quantity is
@@ -106,7 +108,7 @@ def sweep(belief: Gaussian, sites: Float[Array, "k 7"]) -> tuple[Gaussian, Float
         cov = belief.cov + jnp.outer(gain, gain) * (spread - variance)
         return Gaussian(belief.mean + gain * (new.anchor - mean), cov), new.pack(), log_mass - held
 
-    def visit(belief: Gaussian, slot: Any) -> tuple[Gaussian, Any]:
+    def visit(belief: Gaussian, slot: tuple[Array, ...]) -> tuple[Gaussian, list[Array]]:
         packed, index = slot
         site, variance = Site.unpack(packed), entry(entry(belief.cov, index), index)
         due = (site.live > 0) & (variance > 0) & (1 - site.precision * variance > 0.1 * _least_share())
@@ -134,7 +136,7 @@ def fold_readings(take_in: Callable[[Carry, Array], Carry], carry: Carry, lower:
     count = len(lower)
     due = jnp.concatenate([lower == upper, (lower < upper) & is_reading(lower, upper)])
 
-    def visit(carry: Carry, turn: Any) -> tuple[Carry, None]:
+    def visit(carry: Carry, turn: tuple) -> tuple[Carry, None]:
         return lax.cond(turn[0], take_in, lambda carry, _: carry, carry, turn[1]), None
 
     return lax.scan(recomputed(visit), carry, (due, np.arange(2 * count) % count))[0]
@@ -145,7 +147,7 @@ def absorb_rows(
 ) -> tuple[Gaussian, Array, Float[Array, "m 7"]]:
     """`absorb` each reading of a row."""
 
-    def take_in(carry: Any, index: Array) -> Any:
+    def take_in(carry: tuple[Gaussian, Array, Array], index: Array) -> tuple[Gaussian, Array, Array]:
         belief, total, sites = carry
         belief, log_mass, site = absorb(belief, *(entry(a, index) for a in (functionals, offsets, lower, upper)))
         return belief, total + log_mass, with_entry(sites, index, site)
@@ -153,14 +155,14 @@ def absorb_rows(
     return fold_readings(take_in, (belief, jnp.zeros(()), no_sites(len(lower))), lower, upper)
 
 
-def confine(belief: Gaussian, lower: Array, upper: Array, fresh: Array) -> Gaussian:
+def confine(belief: Gaussian, lower: Array, upper: Array, fresh: Array | bool) -> Gaussian:
     """Truncate the first coordinates to their bounds.
 
     Truncating twice would count a bound twice. So unless a coordinate has `fresh` uncertainty, it is truncated only
     when its mean is within one sd of a bound, which the moments of a truncated normal never are.
     """
 
-    def visit(belief: Gaussian, bound: Any) -> tuple[Gaussian, None]:
+    def visit(belief: Gaussian, bound: tuple[Array, ...]) -> tuple[Gaussian, None]:
         index, low, high, is_fresh = bound
         mean, variance = entry(belief.mean, index), entry(diagonal(belief.cov), index)
         room = jnp.minimum(mean - low, high - mean)

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._base.arrays import epsilon
 from .._base.errors import Failure
-from .._base.loop import select
+from .._tuned import select
 
 RUNNING = -1  # in place of a `Failure`
 _MOST_GROWTH = 2.3  # tenfold

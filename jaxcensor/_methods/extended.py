@@ -7,7 +7,7 @@ from typing import ClassVar
 from jaxtyping import Array
 
 from .._gaussian.belief import Affine, Gaussian
-from .gaussian import GaussianMethod, tangent
+from .moments import GaussianMethod, tangent
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,10 +10,10 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.arrays import epsilon
-from .._base.cpu import fusable
 from .._base.tracing import depends_on
 from .._description.problem import Inputs, Problem
 from .._description.scales import Identity
+from .._tuned import fusable
 
 
 class Interval(NamedTuple):

@@ -19,10 +19,9 @@ from jaxtyping import Array
 
 from .._base import limits
 from .._base.arrays import constant, epsilon
-from .._base.cpu import tuned
 from .._base.errors import InputError
-from .._base.loop import while_loop
 from .._gaussian.linalg import with_entry
+from .._tuned import tuned, while_loop
 from .control import RUNNING, Control
 from .tableau import Stable5
 
@@ -75,7 +74,9 @@ class Integrator:
         """`rtol`, unless the float type cannot deliver it."""
         return max(self.rtol, 100 * epsilon())
 
-    def allowance(self, relative: Any, first: Array, before: Array, after: Array, spread: Any, share: Array) -> Array:
+    def allowance(
+        self, relative: np.ndarray, first: Array, before: Array, after: Array, spread: Array, share: Array | float
+    ) -> Array:
         """The acceptable error in a step of each coordinate of a mean, which began the interval at `first`.
 
         On a log scale an absolute error is already free of units. Where `relative`, on an identity scale, the error is
@@ -96,14 +97,15 @@ class Integrator:
         Time is rescaled to the unit interval, so that derivatives reach `duration`.
         """
         field = jax.jit(field)  # traced once, however often it is called
-        lean = tuned() and isinstance(self.solver, diffrax.AbstractERK) and getattr(self.solver.tableau, "fsal", False)
+        tableau: Any = self.solver.tableau if isinstance(self.solver, diffrax.AbstractERK) else None
+        lean = tuned() and getattr(tableau, "fsal", False)
         order = self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
-        def attempt(control: Control, state: Any) -> tuple[Control, Any, Array]:
+        def attempt(control: Control, state: tuple) -> tuple[Control, tuple, Array]:
             share = control.next_step()[0]
             t, h = control.done * duration, share * duration
             if lean:
-                after, error, slope = _explicit_step(self.solver, field, t, h, *state)
+                after, error, slope = _explicit_step(tableau, field, t, h, *state)
             else:
                 after, error, slope = *_diffrax_step(self, field, t, h, state[0], errors.units(state[0])), None
             size = errors.size(*lax.stop_gradient((share, state[0], after, error)))
@@ -122,22 +124,23 @@ class Integrator:
         return end, Span(control.failure, step, control.done * length, control.steps)
 
 
-def _explicit_step(solver: Any, field: Field, t: Array, h: Array, y: Any, slope: Any) -> tuple[Any, Any, Any]:
+def _explicit_step(
+    tableau: diffrax.ButcherTableau, field: Field, t: Array, h: Array, y: Solution, slope: Solution
+) -> tuple[Solution, Solution, Solution]:
     """One step from the Butcher tableau of an explicit solver whose last stage is the next step's first.
 
     It gives what `solver.step` gives, but traces faster, and reverse mode can pass through it cheaply.
     """
-    tableau = solver.tableau
     later = tableau.num_stages - 1
     lower = np.array([np.pad(row, (0, later + 1 - len(row))) for row in tableau.a_lower])
 
-    def combine(weights: Any, slopes: Array) -> Array:
+    def combine(weights: Array, slopes: Array) -> Array:
         return jnp.matmul(weights, slopes, precision="highest")
 
-    def advance(weights: Any, slopes: Any) -> Any:
+    def advance(weights: Array, slopes: Solution) -> Solution:
         return jax.tree.map(lambda y, slopes: y + combine(weights, slopes).reshape(y.shape), y, slopes)
 
-    def evaluate(slopes: Any, stage: Any) -> tuple[Any, None]:
+    def evaluate(slopes: Solution, stage: tuple) -> tuple[Solution, None]:
         index, weights, fraction = stage
         new = field(t + fraction * h, advance(weights, slopes))
         return jax.tree.map(lambda slopes, new: with_entry(slopes, index, new.ravel()), slopes, new), None
@@ -148,7 +151,9 @@ def _explicit_step(solver: Any, field: Field, t: Array, h: Array, y: Any, slope:
     return advance(lower[-1] * h, slopes), error, jax.tree.map(lambda y, slopes: slopes[-1].reshape(y.shape), y, slopes)
 
 
-def _diffrax_step(integrator: Integrator, field: Field, t: Array, h: Array, y: Any, units: Any) -> tuple[Any, Any]:
+def _diffrax_step(
+    integrator: Integrator, field: Field, t: Array, h: Array, y: Solution, units: Solution
+) -> tuple[Solution, Solution]:
     """One step by Diffrax itself, in units of the acceptable error, as an implicit solver's iteration needs."""
     solver = integrator.solver
     if isinstance(solver, diffrax.AbstractRungeKutta):
@@ -158,7 +163,7 @@ def _diffrax_step(integrator: Integrator, field: Field, t: Array, h: Array, y: A
         solver = eqx.tree_at(lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm), solver, tolerances)
     weights = lax.stop_gradient(jax.tree.map(lambda unit: 1 / jnp.where(unit > 0, unit, integrator.tolerance), units))
 
-    def scale(tree: Any, by: Any = jnp.multiply) -> Any:
+    def scale(tree: Solution, by: Callable = jnp.multiply) -> Solution:
         return jax.tree.map(by, tree, weights)
 
     term, start = (

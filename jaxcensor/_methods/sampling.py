@@ -10,10 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base import limits
-from .._base.cpu import matmul
 from .._base.errors import Failure, InputError
-from .._base.loop import select, while_loop
 from .._gaussian.linalg import factorise, ratio, root
+from .._tuned import matmul, select, while_loop
 from .interval import Interval
 from .ode import Integrator, Span
 from .probe import integrate_with_probes

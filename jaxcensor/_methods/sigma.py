@@ -10,13 +10,13 @@ from jaxtyping import Array
 
 from .._base import limits
 from .._base.arrays import constant, epsilon
-from .._base.cpu import matmul
 from .._base.errors import InputError
 from .._gaussian import quadrature
 from .._gaussian.belief import Affine, Gaussian
 from .._gaussian.linalg import factorise, permuted
-from .gaussian import GaussianMethod, tangent
+from .._tuned import matmul
 from .interval import Interval
+from .moments import GaussianMethod, tangent
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._description.results import Result
 from .._description.tables import OUTLIER
-from .tables import Table
+from .text_tables import Table
 
 _ENOUGH = 10  # residuals, before their spread is judged
 _ALARM = 3.5  # standard errors

@@ -3,7 +3,7 @@
 import dataclasses
 
 from .._description.results import Result
-from .tables import Table
+from .text_tables import Table
 
 
 @dataclasses.dataclass

@@ -15,9 +15,9 @@ import numpy as np
 from .._readers import Explanation
 from .._study import Study
 from .._study.method import describe
-from . import pictures, tables
+from . import pictures, text_tables
 from .findings import Findings
-from .tables import Table
+from .text_tables import Table
 
 _PACKAGES = ("jaxcensor", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "pandas")
 _MEANINGS = {
@@ -40,11 +40,11 @@ def render(
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters |= {"show": tables.show, "png": _data_address, "sort_key": _sort_key}
+    environment.filters |= {"show": text_tables.show, "png": _data_address, "sort_key": _sort_key}
     result, level = findings.result, study.level
     sections = {
-        index: {"picture": picture, "result": (one := result[index]), "table": tables.final_estimates(one, level)}
-        for index, picture in pictures.by_subject(findings, level, tables.time_label(explanation)).items()
+        index: {"picture": picture, "result": (one := result[index]), "table": text_tables.final_estimates(one, level)}
+        for index, picture in pictures.by_subject(findings, level, text_tables.time_label(explanation)).items()
     }
     page = environment.get_template("report.html.jinja").render(
         command=command,
@@ -53,12 +53,12 @@ def render(
         study=study,
         data=data.name,
         findings=findings,
-        level=tables.percent(level),
-        subjects=None if result.subjects is None else tables.subjects_table(result, level),
+        level=text_tables.percent(level),
+        subjects=None if result.subjects is None else text_tables.subjects_table(result, level),
         sections=sections,
         residuals=residuals,
-        file=tables.describe_file(explanation),
-        reading=tables.reading_tables(explanation),
+        file=text_tables.describe_file(explanation),
+        reading=text_tables.reading_tables(explanation),
         settings=_settings(study, data),
         code=None if study.source is None else study.source.code.decode(errors="replace"),
         date=datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._engine.batches import progress_bar
+from .._jobs.batches import progress_bar
 from .._plots import plot_residuals, plot_result
 from .._plots.quantities import choose
 from .._plots.result import MOST_SUBJECTS

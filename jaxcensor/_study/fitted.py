@@ -8,10 +8,10 @@ import tomlkit
 
 from .._description.model import parameter_scales
 from .._description.system import System
-from .._discovery.model import SparseModel
+from .._discovery.sparse_model import SparseModel
 from .sparse import write_terms
 from .study import FORMAT, Study
-from .system import as_toml, write_system
+from .system_table import as_toml, write_system
 
 
 def fitted_study(study: Study, system: System, folder: Path) -> str:

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-from .._engine.adaptive import Adaptive
 from .._gaussian.censoring import Drop, Joint, Substitute, Window
 from .._methods.extended import EKF
 from .._methods.sampling import EnKF, ParticleFilter
 from .._methods.sigma import GHF, UKF
 from .._methods.tableau import solver_class
+from .._recursions.adaptive import Adaptive
 from .section import Section
 
 _METHODS = {kind.__name__: kind for kind in (EKF, UKF, GHF, EnKF, ParticleFilter)}

@@ -9,7 +9,7 @@ from .._base.arrays import as_parameter
 from .._base.errors import check_names
 from .._description.model import replace
 from .._discovery.library import Polynomial
-from .._discovery.model import SparseModel
+from .._discovery.sparse_model import SparseModel
 from .section import Section
 
 _KEYS = ("name", "states", "observed", "degree", "inputs", "fixed", "signs", "forbidden", "allowed", "coefficients")

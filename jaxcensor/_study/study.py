@@ -10,15 +10,15 @@ from tomlkit.exceptions import TOMLKitError
 
 from .._base.errors import InputError
 from .._description.system import System
-from .._discovery.model import SparseModel
-from .._engine.options import Options
+from .._discovery.sparse_model import SparseModel
+from .._jobs.options import Options
 from .._readers.declarations import declare
 from .method import read_keywords
-from .model import read_model
+from .model_table import read_model
 from .plans import Forecasting, Simulating, Treatment, read_forecasting, read_simulating, read_times, read_treatment
 from .section import Section
-from .source import Source
-from .system import read_priors, read_system
+from .system_table import read_priors, read_system
+from .user_file import Source
 
 FORMAT = 1
 _MOST_BYTES = 10_000_000
@@ -82,7 +82,7 @@ def _understand(top: Section, path: Path, text: str) -> Study:
         raise InputError('A study needs a table [model], with a line such as name = "biphasic".')
     model, ready, source = read_model(top.table("model"), path.parent)
     system, keywords = read_system(top.table("system"), model, ready), read_keywords(top)
-    Options.of(keywords).settings(system)
+    Options(**keywords).settings(system)
     data, smooth, report = top.table("data"), top.table("smooth"), top.table("report").only(["level"])
     with data.blamed():
         declare(data.entries)

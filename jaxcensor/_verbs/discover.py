@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -14,22 +13,36 @@ from .._description.named import Named
 from .._description.results import Result
 from .._description.system import CORRELATIONS, Prior, System
 from .._discovery import passes
-from .._discovery.model import SparseModel
-from .._discovery.outcome import Discovery
+from .._discovery.discovery import Discovery
 from .._discovery.selection import rivals
-from .._engine.adaptive import Adaptive
-from .._engine.assemble import analyse
-from .._engine.batches import progress_bar
-from .._engine.job import Job, Repeated, execute, prepare
-from .._engine.options import Options
-from .._gaussian.censoring import Joint
+from .._discovery.sparse_model import SparseModel
+from .._gaussian.censoring import Censoring, Joint
+from .._jobs.batches import progress_bar
+from .._jobs.execution import Repeated, execute
+from .._jobs.job import Job, prepare
+from .._jobs.options import Client, Devices, Key, Options
+from .._jobs.reporting import analyse
 from .._methods.extended import EKF
-
-_KEYWORDS = ("method", "censoring", "adapt", "key", "progress", "chunk", "devices", "client")
+from .._methods.ode import Integrator
+from .._recursions.adaptive import Adaptive
 
 
 def discover(
-    system: System, data: Data, *, prune: bool = True, online: bool = False, threshold: float = 1e-4, **options: Any
+    system: System,
+    data: Data,
+    *,
+    prune: bool = True,
+    online: bool = False,
+    threshold: float = 1e-4,
+    method: Integrator = Options.method,
+    censoring: Censoring = Options.censoring,
+    adapt: Adaptive | None = None,
+    key: Key | None = None,
+    progress: bool | None = None,
+    chunk: int | None = None,
+    devices: Devices | None = None,
+    client: Client | None = None,
+    **options: object,
 ) -> Discovery:
     """Find the equations of a system whose model is a `SparseModel`, from one series or a batch of experiments.
 
@@ -42,7 +55,7 @@ def discover(
 
     Takes the keywords of `filter`, with `EKF` as the method. The `Discovery` holds floats by state and term.
     """
-    chosen = Options.of(options, _KEYWORDS)
+    chosen = Options.among(locals())
     if not isinstance(system, System) or not isinstance(model := system.model, SparseModel) or is_traced(system, data):
         raise InputError("discover needs one concrete System whose model is a jc.SparseModel.")
     if system.track or not model.unknown:
@@ -104,7 +117,9 @@ def _in_one_pass(job: Job, options: Options, threshold: float) -> Discovery:
             **{field: getattr(system, field) for field in CORRELATIONS},
         )
         job = prepare(learning, data, options)
-        job = dataclasses.replace(job, settings=dataclasses.replace(job.settings, threshold=threshold))
+        job = dataclasses.replace(
+            job, settings=dataclasses.replace(job.settings, constraint=passes.Threshold(threshold))
+        )
         return execute(job, options, functools.partial(analyse, verb="filter"), "Discovering")
 
     # Coefficients that are too free make the trial equations blow up, and ones that are too tight learn slowly.

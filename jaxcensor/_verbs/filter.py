@@ -1,16 +1,16 @@
 """`filter`: estimates as the data arrive."""
 
 import functools
-from typing import Any
 
 from .._description.data import Data
 from .._description.results import Result
-from .._engine.adaptive import Adaptive
-from .._engine.assemble import analyse
-from .._engine.job import Systems, execute, prepare
-from .._engine.options import Options
 from .._gaussian.censoring import Censoring
+from .._jobs.execution import execute
+from .._jobs.job import Systems, prepare
+from .._jobs.options import Client, Devices, Key, Options, Summarise
+from .._jobs.reporting import analyse
 from .._methods.ode import Integrator
+from .._recursions.adaptive import Adaptive
 
 
 def filter(
@@ -20,9 +20,16 @@ def filter(
     method: Integrator = Options.method,
     censoring: Censoring = Options.censoring,
     adapt: Adaptive | None = None,
-    key: Any = None,
+    key: Key | None = None,
     throw: bool = True,
-    **options: Any,
+    covariance: bool | None = None,
+    second_pass: bool = False,
+    summary: Summarise | None = None,
+    progress: bool | None = None,
+    chunk: int | None = None,
+    devices: Devices | None = None,
+    client: Client | None = None,
+    **options: object,
 ) -> Result:
     """Estimate states, tracked parameters and outputs at each row of the data, from that row and those before it.
 
@@ -43,8 +50,6 @@ def filter(
     - `progress`: whether to show a bar; by default, on a terminal. `chunk`: the most subjects in one compiled call.
     - `devices`: JAX devices to share the work; by default, all local ones. `client`: a Dask `distributed.Client`.
     """
-    chosen = Options.of(
-        {"method": method, "censoring": censoring, "adapt": adapt, "key": key, "throw": throw} | options
-    )
+    chosen = Options.among(locals())
     verb = functools.partial(analyse, verb="filter", second_pass=chosen.second_pass)
     return execute(prepare(system, data, chosen), chosen, verb, "Filtering")

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -14,20 +14,25 @@ from .._description.data import Data
 from .._description.estimate import Estimate
 from .._description.named import Named
 from .._description.system import Prior, System
-from .._engine.assemble import analyse
-from .._engine.batches import progress_bar
-from .._engine.job import prepare
-from .._engine.options import Options
-from .._engine.series import scaled_intervals
 from .._fitting import curvature
+from .._fitting.fit_result import PROFILE_DEPTH, Fit, Profile
 from .._fitting.objective import Objective
-from .._fitting.outcome import PROFILE_DEPTH, Fit, Profile
 from .._fitting.search import Found, default_optimizer, minimise
 from .._fitting.space import Space
+from .._gaussian.censoring import Censoring
 from .._gaussian.sites import is_reading
-from .._methods.gaussian import GaussianMethod
+from .._jobs.batches import progress_bar
+from .._jobs.job import prepare
+from .._jobs.options import Client, Devices, Key, Options
+from .._jobs.packing import scaled_intervals
+from .._jobs.reporting import analyse
+from .._methods.moments import GaussianMethod
+from .._methods.ode import Integrator
+from .._recursions.adaptive import Adaptive
 
-_KEYWORDS = ("method", "censoring", "adapt", "key", "throw", "progress", "chunk", "devices", "client")
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 _NEGLIGIBLE = 0.01  # a change in log-likelihood
 _RESTARTS = 8
 
@@ -37,12 +42,21 @@ def fit(
     data: Data,
     *,
     free: Sequence[str | Sequence[str]],
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     priors: Mapping[str, Prior] | None = None,
     starts: int = 1,
     steps: int = 500,
     tolerance: float = 1e-6,
-    **options: Any,
+    method: Integrator = Options.method,
+    censoring: Censoring = Options.censoring,
+    adapt: Adaptive | None = None,
+    key: Key | None = None,
+    throw: bool = True,
+    progress: bool | None = None,
+    chunk: int | None = None,
+    devices: Devices | None = None,
+    client: Client | None = None,
+    **options: object,
 ) -> Fit:
     """Estimate parameters, initial states and noise levels by maximum likelihood, summed over a batch's subjects.
 
@@ -58,7 +72,7 @@ def fit(
 
     Takes the keywords of `filter`, with a Gaussian method.
     """
-    chosen = Options.of(options, _KEYWORDS)
+    chosen = Options.among(locals())
     if not isinstance(chosen.method, GaussianMethod):
         raise InputError(
             f"fit needs a smooth log-likelihood, which {type(chosen.method).__name__}'s is not. Use EKF, UKF or GHF."
@@ -90,7 +104,7 @@ def fit(
 
 
 class _Search:
-    def __init__(self, objective: Objective, optimizer: Any, steps: int, tolerance: float) -> None:
+    def __init__(self, objective: Objective, optimizer: "GradientTransformation", steps: int, tolerance: float) -> None:
         self.objective, self.optimizer, self.steps, self.tolerance = objective, optimizer, steps, tolerance
         self.space, self.report, self.improvable = objective.space, lambda value: None, False
         self.start, self.bounded = self.space.read(objective.job.system), ~self.space.mask("units")
@@ -111,7 +125,7 @@ class _Search:
     def moved(self, point: np.ndarray, index: int, value: float) -> np.ndarray:
         return np.where(np.arange(len(point)) == index, value, point)
 
-    def vanished(self, best: Found) -> np.ndarray:
+    def negligible(self, best: Found) -> np.ndarray:
         """Which standard deviations could as well be zero."""
 
         def gone(index: int) -> bool:
@@ -121,7 +135,7 @@ class _Search:
 
     def revive(self, best: Found) -> Found:
         """On a log scale, an sd that is far too small has no gradient. Try larger ones before believing it."""
-        for index in np.flatnonzero(self.vanished(best) & (best.steps < self.steps)).tolist():
+        for index in np.flatnonzero(self.negligible(best) & (best.steps < self.steps)).tolist():
             top = max(self.start[index], best.point[index]) + 3
             trials = [self.moved(best.point, index, value) for value in np.linspace(best.point[index], top, 12)[1:]]
             trial = min(trials, key=lambda point: self.objective(point)[0])
@@ -181,16 +195,17 @@ class _Search:
 
 def _conclude(search: _Search, best: Found, readings: int) -> Fit:
     objective, space, labels = search.objective, search.space, np.array(search.space.layout.labels)
-    vanished, gradient = search.vanished(best), objective(best.point)[1]
+    negligible, gradient = search.negligible(best), objective(best.point)[1]
     matrix = curvature.hessian(objective, best.point, search.units, search.bounded)
-    cov, undetermined, gain = curvature.analyse(matrix, gradient, search.bounded, vanished)
+    cov, undetermined, gain = curvature.analyse(matrix, gradient, search.bounded, negligible)
     gain = np.inf if search.improvable else gain
-    profiler = search.profiler(best, np.where(vanished | undetermined, np.nan, np.sqrt(np.diag(cov))))
+    profiler = search.profiler(best, np.where(negligible | undetermined, np.nan, np.sqrt(np.diag(cov))))
     slope = np.asarray(jax.jacfwd(space.reported)(best.point)) if space.blocks else np.diag(space.stretch(best.point))
     cov = slope @ cov @ slope.T
-    errors = np.where(vanished | undetermined, np.nan, np.sqrt(np.diag(cov)))
+    errors = np.where(negligible | undetermined, np.nan, np.sqrt(np.diag(cov)))
     notes = [
-        f"{label} runs to zero: the data fit as well without it, so it has no error bar." for label in labels[vanished]
+        f"{label} runs to zero: the data fit as well without it, so it has no error bar."
+        for label in labels[negligible]
     ]
     if undetermined.any():
         notes.append(

@@ -2,9 +2,9 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
+from numpy.typing import ArrayLike
 
 from .._base.arrays import AnyArray, is_traced, namespace
 from .._base.errors import InputError, check_names
@@ -12,20 +12,36 @@ from .._description.clock import precedes
 from .._description.data import Data
 from .._description.model import replace
 from .._description.results import Result
-from .._description.treatment import LAST, Dose, as_inputs, join_doses, splice, tabulate
-from .._engine.assemble import analyse_at, last_row, report_times
-from .._engine.job import Systems, execute, prepare
-from .._engine.options import Options
+from .._description.treatment import LAST, Dose, Steps, as_inputs, join_doses, splice, tabulate
+from .._gaussian.censoring import Censoring
+from .._jobs.execution import execute
+from .._jobs.job import Systems, prepare, require_data
+from .._jobs.options import Client, Devices, Key, Options, Summarise
+from .._jobs.reporting import analyse, last_row, report_times
+from .._methods.ode import Integrator
+from .._recursions.adaptive import Adaptive
 
 
 def forecast(
     system: Systems,
     data: Data,
-    times: Any,
+    times: ArrayLike,
     *,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Steps | ArrayLike] | None = None,
     doses: Iterable[Dose] = (),
-    **options: Any,
+    method: Integrator = Options.method,
+    censoring: Censoring = Options.censoring,
+    adapt: Adaptive | None = None,
+    key: Key | None = None,
+    throw: bool = True,
+    covariance: bool | None = None,
+    second_pass: bool = False,
+    summary: Summarise | None = None,
+    progress: bool | None = None,
+    chunk: int | None = None,
+    devices: Devices | None = None,
+    client: Client | None = None,
+    **options: object,
 ) -> Result:
     """Predict states, tracked parameters and outputs at `times`, from all the data.
 
@@ -36,15 +52,12 @@ def forecast(
     In the `Result`, `outputs["y"].interval(0.9)` is a band and `outputs["y"].probability(above=50)` the chance of being
     over a limit, in natural units. `predicted["y"]` is the same for a reading, with its noise.
     """
-    chosen = Options.of(options)
-    if not isinstance(data, Data):
-        prepare(system, data, chosen)  # which refuses it
+    chosen = Options.among(locals())
+    require_data(data)
     now = last_row(data.times, data.times)
-    times = report_times(times, system, data)
-    job = prepare(system, _with_plan(data, now, inputs, doses), chosen, until=times)
-    _refuse_past(times[..., :1], now, "The forecast's first time", " For earlier times, use smooth.")
-    verb = functools.partial(analyse_at, times=times, verb="forecast", second_pass=chosen.second_pass)
-    return execute(job, chosen, verb, "Forecasting")
+    job = prepare(system, _with_plan(data, now, inputs, doses), chosen, times=report_times(times, system, data))
+    _refuse_past(job.times[..., :1], now, "The forecast's first time", " For earlier times, use smooth.")
+    return execute(job, chosen, functools.partial(analyse, verb="forecast", second_pass=second_pass), "Forecasting")
 
 
 def _refuse_past(times: AnyArray, now: AnyArray, what: str, advice: str = "") -> None:
@@ -53,7 +66,9 @@ def _refuse_past(times: AnyArray, now: AnyArray, what: str, advice: str = "") ->
         raise InputError(f"{what}, {first:g}, is before the last row of the data, at {last:g}.{advice}")
 
 
-def _with_plan(data: Data, now: AnyArray, inputs: Mapping[str, Any] | None, doses: Iterable[Dose]) -> Data:
+def _with_plan(
+    data: Data, now: AnyArray, inputs: Mapping[str, Steps | ArrayLike] | None, doses: Iterable[Dose]
+) -> Data:
     """The data with the future treatment added."""
     future, tables = as_inputs(inputs), tabulate(doses)
     check_names("input", future, data.inputs, "the forecast")

@@ -3,12 +3,13 @@
 import copy
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
-from .._base.arrays import missing_as_nan, to_host
+from .._base.arrays import AnyArray, missing_as_nan, to_host
 from .._base.errors import InputError, SolverError, check_names
 from .._description.clock import precedes
 from .._description.data import Data
@@ -19,25 +20,31 @@ from .._description.problem import Problem
 from .._description.results import Result
 from .._description.system import System
 from .._description.treatment import Dose, DoseTable, Steps, as_inputs, join_doses, splice, tabulate
-from .._engine.assemble import as_result
-from .._engine.compiled import call, subject_seed
-from .._engine.job import Job, prepare
-from .._engine.options import Options
-from .._engine.series import Series, aligned, pack, start_time
-from .._engine.step import State, initial_state, run
-
-_KEYWORDS = ("method", "censoring", "adapt", "key", "throw", "covariance")
-
-
-def _begin(settings: Any, system: System, series: Series, seed: Any, index: Any) -> State:
-    return initial_state(Problem(system), settings, series, subject_seed(seed, index))
-
-
-def _resume(settings: Any, dynamic: Any, series: Series, seed: Any, index: Any) -> Any:
-    return run(Problem(dynamic[0]), settings, series, seed, dynamic[1])
+from .._gaussian.censoring import Censoring
+from .._jobs.compiled import subject_seed
+from .._jobs.job import Job, prepare
+from .._jobs.options import Key, Options
+from .._jobs.packing import aligned, start_time
+from .._jobs.reporting import as_result
+from .._methods.ode import Integrator
+from .._recursions.adaptive import Adaptive
+from .._recursions.step import Report, State, initial_state, make_tracker, run
+from .._recursions.timeline import Series
+from .._recursions.tracker import Settings
+from .saved import Stored, load_states, save_states
 
 
-class Online:
+def _begin(settings: Settings, system: System, series: Series, seed: Array, index: Array) -> State:
+    return initial_state(make_tracker(Problem(system), settings), series, subject_seed(seed, index))
+
+
+def _resume(
+    settings: Settings, begun: tuple[System, State], series: Series, seed: Array, _: Array
+) -> tuple[State, Report]:
+    return run(Problem(begun[0]), settings, series, seed, begun[1])
+
+
+class Online(Stored):
     """A filter that takes readings as they arrive, at constant cost, and gives what `filter` gives on them all.
 
     It never changes: `update` and `extend` return the next one. `inputs` and `doses` are the treatment as planned so
@@ -48,24 +55,34 @@ class Online:
     """
 
     def __init__(
-        self, system: System, *, inputs: Mapping[str, Any] | None = None, doses: Iterable[Dose] = (), **options: Any
+        self,
+        system: System,
+        *,
+        inputs: Mapping[str, Steps | ArrayLike] | None = None,
+        doses: Iterable[Dose] = (),
+        method: Integrator = Options.method,
+        censoring: Censoring = Options.censoring,
+        adapt: Adaptive | None = None,
+        key: Key | None = None,
+        throw: bool = True,
+        covariance: bool | None = None,
+        **options: object,
     ) -> None:
-        self._options = Options.of(options, _KEYWORDS)
+        self._options = Options.among(locals())
         self._options.settings(system)
         self._seed = self._options.seed
         self.system, self.time = system, float(system.t0)
         self._inputs, self._doses = as_inputs(inputs), tabulate(doses)
         check_names("input", self._inputs, system.model.inputs, "inputs")
         check_names("state", self._doses, system.model.states, "the doses")
-        self._state: State | None = None  # with its times counted from `time`
-        self._latest: Result | None = None  # one row
+        self._state, self._latest = None, None
 
     def update(
         self,
         time: float,
-        readings: Mapping[str, Any],
+        readings: Mapping[str, object],
         *,
-        inputs: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, Steps | ArrayLike] | None = None,
         doses: Iterable[Dose] = (),
     ) -> "Online":
         """Take in the readings made at `time`: by output, a number in natural units, text such as `"<50"`, or `None`.
@@ -91,14 +108,11 @@ class Online:
         if not isinstance(data, Data) or data.subjects is not None:
             raise InputError("extend takes one series of jc.Data. For a cohort, keep an Online for each subject.")
         job = self._job(data)
-        series = pack(self.system, job.data, job.censoring, least_rows=1)
-        state, index = self._state, np.uint32(0)
-        if state is None:
-            state = _shifted(call(_begin, job.settings, self.system, series, self._seed, index), -series.start)
-        state, report = to_host(
-            call(_resume, job.settings, (self.system, _shifted(state, series.start)), series, self._seed, index)
-        )
-        result = as_result(job, "filter", *job.unpadded(state.status, report))
+        packed = job.pack(least_rows=1)
+        start = packed.series.start
+        state = packed.run(_begin, job.settings, self.system) if self._state is None else _shifted(self._state, start)
+        state, report = packed.run(_resume, job.settings, (self.system, state))
+        result = as_result(job, "filter", packed.output(state.status, report))
         if self._options.throw and not result.ok:
             raise SolverError(result.error)
         later = copy.copy(self)
@@ -157,7 +171,7 @@ class Online:
         return self._now().names
 
     @property
-    def cov(self) -> Any:
+    def cov(self) -> AnyArray:
         """Their covariance on their scales, shape (n, n); `None` if it is not kept."""
         return jax.tree.map(lambda rows: rows[-1], self._now().cov)
 
@@ -173,8 +187,6 @@ class Online:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole state to a file, atomically: if that is interrupted, any former file is left as it was."""
-        from .saved import save_states
-
         save_states(path, {"": self})
 
     @staticmethod
@@ -183,9 +195,7 @@ class Online:
 
         With `strict=False` its equations and numbers may differ, as after a new `fit`, but not its names or scales.
         """
-        from .saved import load_states
-
-        states = load_states(path, system, strict=strict)[0]
+        states = load_states(path, system, Online, strict=strict)[0]
         if len(states) != 1:
             raise InputError(
                 f"{os.fspath(path)} holds a cohort of {len(states)} subjects. Resume it with the command line."
@@ -200,7 +210,7 @@ class Online:
         return "\n".join(lines + [f"  {name}: {estimate}" for name, estimate in known.items()])
 
 
-def _shifted(state: State, by: Any) -> State:
+def _shifted(state: State, by: AnyArray) -> State:
     state = to_host(state)
     return state._replace(
         time=np.asarray(state.time + by, state.time.dtype),

@@ -12,9 +12,9 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -28,22 +28,23 @@ from .._base.errors import InputError
 from .._description.data import Data
 from .._description.model import replace
 from .._description.problem import Noise, Problem
+from .._description.results import Result
 from .._description.system import System, output_layout, state_layout, tracked_layout
 from .._description.treatment import DoseTable, Steps
-from .._engine.adaptive import Adaptive
-from .._engine.assemble import as_result
-from .._engine.gaussian import Memory
-from .._engine.job import Job
-from .._engine.sampled import Members
-from .._engine.step import Report, State, Status
-from .._engine.tracker import Marginals, Summary
 from .._gaussian.belief import Gaussian
 from .._gaussian.censoring import Drop, Joint, Substitute, Window
+from .._jobs.job import Job, Output
+from .._jobs.options import Options
+from .._jobs.reporting import as_result
 from .._methods.extended import EKF
 from .._methods.sampling import EnKF, ParticleFilter
 from .._methods.sigma import GHF, UKF
 from .._methods.tableau import solver_class
-from .online import Online
+from .._recursions.adaptive import Adaptive
+from .._recursions.kalman import Memory
+from .._recursions.members import Members
+from .._recursions.step import Report, State, Status
+from .._recursions.tracker import Marginals, Summary
 
 FORMAT = 1
 _KINDS = {
@@ -64,12 +65,28 @@ _DAMAGE = (
 PathLike = str | os.PathLike[str]
 
 
-def save_states(path: PathLike, states: Mapping[str, Online], notes: Mapping[str, Any] | None = None) -> None:
+class Stored:
+    """What the file holds of an `Online`."""
+
+    system: System
+    time: float
+    _options: Options
+    _seed: np.ndarray
+    _inputs: dict[str, Steps]
+    _doses: dict[str, DoseTable]
+    _state: State | None  # with its times counted from `time`
+    _latest: Result | None  # one row
+
+
+Kind = TypeVar("Kind", bound=Stored)
+
+
+def save_states(path: PathLike, states: Mapping[str, Stored], notes: Mapping[str, Any] | None = None) -> None:
     """Write the states of one system, by subject, with `notes` that JSON can hold."""
     first, arrays, subjects = next(iter(states.values())), {}, []
     for index, (label, online) in enumerate(states.items()):
-        if not online.ok:
-            raise InputError(f"This filter has failed, so there is no state to save. {online._now().error}")
+        if online._latest is not None and not online._latest.ok:
+            raise InputError(f"This filter has failed, so there is no state to save. {online._latest.error}")
         options = {
             name: _encode(getattr(online._options, name))
             for name in ("method", "censoring", "adapt", "throw", "covariance")
@@ -104,7 +121,9 @@ def save_states(path: PathLike, states: Mapping[str, Online], notes: Mapping[str
         scratch.unlink(missing_ok=True)
 
 
-def load_states(path: PathLike, system: System, *, strict: bool = True) -> tuple[dict[str, Online], dict[str, Any]]:
+def load_states(
+    path: PathLike, system: System, kind: Callable[..., Kind], *, strict: bool = True
+) -> tuple[dict[str, Kind], dict[str, Any]]:
     """Read what `save_states` wrote: the states by subject, and the notes."""
     name = os.fspath(path)
     if not Path(path).is_file():
@@ -135,7 +154,7 @@ def load_states(path: PathLike, system: System, *, strict: bool = True) -> tuple
             )
     with _as_damage(name):
         states = {
-            entry["label"]: _restore(system, entry, arrays[str(index)])
+            entry["label"]: _restore(kind, system, entry, arrays[str(index)])
             for index, entry in enumerate(header["subjects"])
         }
     if strict and not _same(probe, _probe(system, next(iter(states.values()))._inputs)):
@@ -144,7 +163,7 @@ def load_states(path: PathLike, system: System, *, strict: bool = True) -> tuple
 
 
 @contextlib.contextmanager
-def _as_damage(name: str) -> Any:
+def _as_damage(name: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -229,7 +248,7 @@ def _decode(value: Any) -> Any:
     return _KINDS[value["kind"]](**{name: _decode(setting) for name, setting in value["settings"].items()})
 
 
-def _arrays(online: Online) -> dict[str, Any]:
+def _arrays(online: Stored) -> dict[str, Any]:
     arrays = {"key": online._seed}
     for name, steps in online._inputs.items():
         arrays |= {f"input/{name}/times": steps.times, f"input/{name}/values": steps.values}
@@ -258,8 +277,8 @@ def _arrays(online: Online) -> dict[str, Any]:
     return arrays
 
 
-def _restore(system: System, entry: dict[str, Any], arrays: dict[str, Any]) -> Online:
-    online = Online(system, key=arrays["key"], **{name: _decode(value) for name, value in entry["options"].items()})
+def _restore(kind: Callable[..., Kind], system: System, entry: dict[str, Any], arrays: dict[str, Any]) -> Kind:
+    online = kind(system, key=arrays["key"], **{name: _decode(value) for name, value in entry["options"].items()})
     online.time = float(entry["time"])
     online._inputs = {
         name: Steps(arrays[f"input/{name}/times"], arrays[f"input/{name}/values"]) for name in entry["inputs"]
@@ -274,8 +293,7 @@ def _restore(system: System, entry: dict[str, Any], arrays: dict[str, Any]) -> O
     else:
         belief = Members(arrays["members"], arrays["log_weights"], arrays["members_key"])
     noise = Noise(arrays["process_sd"], arrays["observation_sd"]) if online._options.adapt else Problem(system).noise()
-    zero, none = jnp.zeros(()), jnp.zeros((), np.int32)
-    status = Status(none, zero, zero, zero, none, np.False_)
+    zero, status = jnp.zeros(()), Status.sound()
     online._state = State(
         belief, zero, arrays["last_reading"], arrays["spacing"], arrays["step"], noise, arrays["evidence"], status
     )
@@ -291,5 +309,5 @@ def _restore(system: System, entry: dict[str, Any], arrays: dict[str, Any]) -> O
     job = Job(
         online._options.settings(system), online._options.censoring, system, None, Data([online.time], {}), online._seed
     )
-    online._latest = replace(as_result(job, "filter", *job.unpadded(*to_host((status, report)))), data=None)
+    online._latest = replace(as_result(job, "filter", Output(np.zeros(4), *to_host((status, report)))), data=None)
     return online

@@ -1,9 +1,10 @@
 """`simulate`: random paths, and noisy readings of them."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
+import diffrax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base import limits
 from .._base.arrays import as_floats, take_rows
@@ -16,25 +17,35 @@ from .._description.problem import PINNED
 from .._description.results import Simulation
 from .._description.system import System, output_layout, state_layout, tracked_layout
 from .._description.treatment import Dose, Steps
-from .._engine.assemble import blanked
-from .._engine.job import Job, Systems, execute, prepare, repeat
-from .._engine.options import Options
+from .._jobs.execution import execute
+from .._jobs.job import Job, Systems, prepare, repeat
+from .._jobs.options import Client, Devices, Key, Options, Summarise
+from .._jobs.reporting import blanked
 from .._methods.sampling import Sampler
-
-_KEYWORDS = ("throw", "summary", "progress", "chunk", "devices", "client")
-_SOLVER = ("solver", "rtol", "atol", "max_steps", "max_substeps")
+from .._methods.tableau import Stable5
 
 
 def simulate(
     system: Systems,
-    times: Any,
+    times: ArrayLike,
     *,
-    key: Any,
+    key: Key,
     n: int | None = None,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Steps | ArrayLike] | None = None,
     doses: Iterable[Dose] = (),
-    parameters: Mapping[str, Any] | None = None,
-    **options: Any,
+    parameters: Mapping[str, Steps | ArrayLike] | None = None,
+    throw: bool = True,
+    summary: Summarise | None = None,
+    progress: bool | None = None,
+    chunk: int | None = None,
+    devices: Devices | None = None,
+    client: Client | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    rtol: float = Sampler.rtol,
+    atol: float | None = None,
+    max_steps: int = Sampler.max_steps,
+    max_substeps: int = Sampler.max_substeps,
+    **options: object,
 ) -> Simulation:
     """Draw a path of the system, and a noisy reading of every output at each of `times`, shape (rows,).
 
@@ -43,9 +54,9 @@ def simulate(
 
     Takes `throw` and the batch keywords of `filter`, and the solver settings of `ParticleFilter`.
     """
-    check_names("keyword", options, _KEYWORDS + _SOLVER)
-    sampler = Sampler(**{name: options.pop(name) for name in _SOLVER if name in options})
-    chosen = Options(method=sampler, key=key, covariance=False, **options)
+    chosen = Options.among(locals())
+    sampler = Sampler(solver=solver or Stable5(), rtol=rtol, atol=atol, max_steps=max_steps, max_substeps=max_substeps)
+    chosen = replace(chosen, method=sampler, covariance=False)
     first = system[0] if isinstance(system, list | tuple) and system else system
     chosen.settings(first)  # pyright: ignore
     data = Data(times, {}, inputs={**(inputs or {}), **_pins(first, parameters or {})}, doses=doses)  # pyright: ignore
@@ -55,7 +66,7 @@ def simulate(
     return execute(prepare(system, data, chosen), chosen, _draw, "Simulating")
 
 
-def _pins(system: System, parameters: Mapping[str, Any]) -> dict[str, Steps]:
+def _pins(system: System, parameters: Mapping[str, Steps | ArrayLike]) -> dict[str, Steps]:
     """The given parameters as inputs, so that the solver stops where they switch."""
     scales, pins = parameter_scales(system.model), {}
     check_names("parameter", parameters, scales, "parameters")
@@ -72,7 +83,7 @@ def _pins(system: System, parameters: Mapping[str, Any]) -> dict[str, Steps]:
 def _draw(job: Job) -> Simulation:
     system, data = job.system, job.data
     states, tracked, outputs = state_layout(system), tracked_layout(system), output_layout(system)
-    failure, _, report = job.run()
+    failure, _, report = job.pack().analyse(job.settings)
     summary = blanked(report).summary
     truth = (states + tracked).split((states + tracked).inverse(summary.state.mean))
     for name, steps in data.inputs.items():

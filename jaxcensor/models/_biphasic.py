@@ -1,4 +1,4 @@
-from typing import Any
+from jax import Array
 
 import jaxcensor as jc
 
@@ -16,10 +16,10 @@ class Biphasic(jc.Model):
     states = {"short": jc.Log10(), "long": jc.Log10()}
     outputs = {"rna": jc.Log10()}
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"short": -self.delta * x.short, "long": -self.gamma * x.long}
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"rna": x.short + x.long}
 
 

@@ -1,6 +1,5 @@
-from typing import Any
-
 import jax.numpy as jnp
+from jax import Array
 
 import jaxcensor as jc
 
@@ -28,7 +27,7 @@ class HCV(jc.Model):
     states = {"T": jc.Log10(), "I": jc.Log10(), "VI": jc.Log10(), "VNI": jc.Log10(floor=1e-3)}
     outputs = {"rna": jc.Log10()}
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         washout = jnp.exp(-self.k * jnp.maximum(t - self.t_end, 0))
         epsilon, rho = self.epsilon * washout, self.rho * washout
         growth = self.r * (1 - (x.T + x.I) / self.T_max)
@@ -41,10 +40,10 @@ class HCV(jc.Model):
             "VNI": rho * production - self.c * x.VNI,
         }
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"rna": x.VI + x.VNI}
 
-    def breaks(self) -> Any:
+    def breaks(self) -> list[float]:
         return [self.t_end]
 
 

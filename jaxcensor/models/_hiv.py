@@ -1,4 +1,4 @@
-from typing import Any
+from jax import Array
 
 import jaxcensor as jc
 
@@ -38,7 +38,7 @@ class HIV(jc.Model):
     outputs = {"cd4": jc.Log10(), "rna": jc.Log10()}
     inputs = ("therapy",)
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         epsilon1, epsilon2 = self.epsilon1 * u.therapy, self.epsilon2 * u.therapy
         infection1 = (1 - epsilon1) * self.k1 * x.VI * x.T1
         infection2 = (1 - self.f * epsilon1) * self.k2 * x.VI * x.T2
@@ -55,7 +55,7 @@ class HIV(jc.Model):
             "E": self.lambda_E + (response - self.delta_E) * x.E,
         }
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"cd4": x.T1 + x.I1, "rna": 1000 * (x.VI + x.VNI)}
 
 

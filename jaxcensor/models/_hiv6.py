@@ -1,4 +1,4 @@
-from typing import Any
+from jax import Array
 
 import jaxcensor as jc
 
@@ -35,7 +35,7 @@ class HIV6(jc.Model):
     outputs = dict.fromkeys(["cd4", "rna", "effectors"], jc.Log10())
     inputs = ("therapy",)
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         infection1 = (1 - self.epsilon * u.therapy) * self.k1 * x.V * x.T1
         infection2 = (1 - self.mu * self.epsilon * u.therapy) * self.k2 * x.V * x.T2
         infected = x.I1 + x.I2
@@ -49,7 +49,7 @@ class HIV6(jc.Model):
             "E": self.lambda_E + (response - self.delta_E) * x.E,
         }
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"cd4": x.T1 + x.I1, "rna": x.V, "effectors": x.E}
 
 

@@ -1,4 +1,4 @@
-from typing import Any
+from jax import Array
 
 import jaxcensor as jc
 
@@ -20,7 +20,7 @@ class Influenza(jc.Model):
     states = {"T": jc.Log10(floor=1e6), "E": jc.Log10(floor=1.0), "I": jc.Log10(floor=1.0), "V": jc.Log10()}
     outputs = {"titre": jc.Log10()}
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         infection = self.beta * x.T * x.V
         return {
             "T": -infection,
@@ -29,7 +29,7 @@ class Influenza(jc.Model):
             "V": self.p * x.I - self.c * x.V,
         }
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"titre": x.V}
 
 

@@ -1,4 +1,4 @@
-from typing import Any
+from jax import Array
 
 import jaxcensor as jc
 
@@ -13,10 +13,10 @@ class Oscillator(jc.Model):
     states = {"x1": jc.Identity(), "x2": jc.Identity()}
     outputs = {"y": jc.Identity()}
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"x1": self.alpha * x.x2, "x2": 4 - 4 * x.x1}
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"y": x.x1}
 
 

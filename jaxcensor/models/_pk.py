@@ -1,7 +1,6 @@
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
+from jax import Array
 
 import jaxcensor as jc
 
@@ -31,11 +30,11 @@ class PK(jc.Model):
             raise jc.InputError(f"compartments must be 1 or 2; got {self.compartments!r}.")
 
     @property
-    def states(self) -> dict[str, Any]:  # pyright: ignore
+    def states(self) -> dict[str, jc.Identity]:  # pyright: ignore
         names = ["depot"] * self.oral + ["central"] + ["peripheral"] * (self.compartments == 2)
         return dict.fromkeys(names, jc.Identity())
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         absorbed = self.absorption * x.depot if self.oral else 0.0
         moved = (
             self.exchange * (x.central / self.volume - x.peripheral / self.peripheral_volume)
@@ -49,17 +48,17 @@ class PK(jc.Model):
         }
         return {name: rates[name] for name in self.states}
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"conc": x.central / self.volume}
 
-    def dose(self, amount: Any, state: str, u: Any) -> Any:
+    def dose(self, amount: Array, state: str, u: jc.Values) -> Array:
         return self.bioavailability * amount if state == "depot" else amount
 
-    def noise(self, t: Any, y: Any, u: Any) -> dict[str, Any]:
+    def noise(self, t: Array, y: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"conc": jnp.sqrt(1 + (y.conc / self.crossover) ** 2)}
 
 
-def pk(*, compartments: int = 1, oral: bool = True, **parameters: Any) -> jc.System:
+def pk(*, compartments: int = 1, oral: bool = True, **parameters: float) -> jc.System:
     """`PK` with no drug at time 0, and `clearance`, `volume` and any `absorption` tracked about their values.
 
     Keywords set the model's parameters. The defaults are in mg, litres and hours, and resemble warfarin's.

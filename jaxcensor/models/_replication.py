@@ -1,4 +1,4 @@
-from typing import Any
+from jax import Array
 
 import jaxcensor as jc
 
@@ -24,7 +24,7 @@ class Replication(jc.Model):
     states = {f"x{index}": jc.Identity() for index in range(1, 9)}
     outputs = dict.fromkeys(["mrna", "crna", "genomes", "virus"], jc.Identity())
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         copied, replicated, exported = (
             self.copying * x.x4 * x.x6,
             self.replication * x.x3 * x.x6,
@@ -41,7 +41,7 @@ class Replication(jc.Model):
             "x8": self.release * x.x5,
         }
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
         return {"mrna": x.x2, "crna": x.x3, "genomes": x.x4 + x.x5, "virus": x.x8}
 
 

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 import jaxcensor as jc
 from jaxcensor._description.model import replace
 from jaxcensor._plots import detached, plot_coefficients
-from jaxcensor._study.source import Source
+from jaxcensor._study.user_file import Source
 
 INF, ROWS = np.inf, 5
 DATA = jc.Data.from_intervals(

@@ -5,7 +5,7 @@ Gaussian factor. So the ordinary Rauch-Tung-Striebel recursion over that chain s
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,16 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.errors import Failure
-from .._base.loop import select
 from .._description.problem import Problem
 from .._gaussian.belief import Gaussian, rows, smooth_back, transform
 from .._gaussian.linalg import diagonal, ratio, root
 from .._gaussian.sites import Site, cavity, is_reading
-from .gaussian import GaussianTracker, Guide, RowRecord
-from .series import Series
-from .step import Report, State, Status, at_rows, compiled_as_one, initial_state, step
-from .timeline import Event, timeline
-from .tracker import Marginals, Row, Settings
+from .._tuned import select, zeros_like_result
+from .kalman import GaussianTracker
+from .reference import Reference, forward_pass
+from .step import Report, Status, at_rows, compiled_as_one
+from .timeline import Event, Series, timeline
+from .tracker import Marginals, Row, RowRecord, Settings, Summary
 
 _FIRST_DAMPING = 0.8
 
@@ -33,35 +33,25 @@ class Pass(NamedTuple):
     path: Gaussian  # the smoothed state before each event, and after the last
 
 
-def forward_pass(problem: Problem, settings: Settings, series: Series, events: Event, guide: Guide | None) -> Any:
-    """Filter, keeping the records. The guide, if any, is a path."""
-
-    def visit(state: State, item: Any) -> tuple[State, Any]:
-        event, ends = item
-        if guide is None:
-            return step(problem, settings, series.origin, state, event)
-        before, after = (Guide(guide.used, belief) for belief in ends[:2])
-        return step(problem, settings, series.origin, state, event, (before, Guide(guide.used, ends[2]), after))
-
-    def cut(part: Any) -> Any:
-        return None if guide is None else jax.tree.map(lambda array: array[part], guide.belief)
-
-    # The path holds two beliefs for each event, before and after its dose, following one at t0.
-    ends = None if guide is None else (cut(slice(0, -1, 2)), cut(slice(2, None, 2)), cut(slice(1, None, 2)))
-    start = initial_state(problem, settings, series, jnp.zeros(2), guide and Guide(guide.used, cut(0)))
-    return start, *lax.scan(visit, start, (events, ends))
+class _Search(NamedTuple):
+    about: Reference
+    anchor: Gaussian  # the last path about which a pass was sound
+    best: Pass
+    damping: Array
+    move: Array
 
 
-def smoothing_pass(problem: Problem, settings: Settings, series: Series, events: Event, guide: Guide | None) -> Pass:
+def smoothing_pass(
+    problem: Problem, settings: Settings, series: Series, events: Event, about: Reference | None
+) -> Pass:
     tracker, size, outputs = GaussianTracker(problem, settings), problem.size, problem.outputs.size
-    forward = functools.partial(forward_pass, problem, settings, series, events, guide)
-    start, end, (reports, (advanced, jumped, records)) = compiled_as_one(problem, settings, forward)
+    start, end, reports, (advanced, jumped, records) = forward_pass(problem, settings, series, events, about)
     carried = size + settings.censoring.slots
-    first = tracker.idle(start.belief)[2]
+    first = tracker.identity_records(start.belief).row
     earlier = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many[:-1]]), first, records)
     last: RowRecord = jax.tree.map(lambda array: array[-1], records)
 
-    def visit(later: Any, item: Any) -> tuple[Any, Any]:
+    def visit(later: tuple[Gaussian, Array], item: tuple) -> tuple[tuple[Gaussian, Array], tuple]:
         (joint, sites), (event, over, report, before, transition, jump) = later, item
 
         def go_back() -> tuple[Gaussian, Array]:
@@ -72,20 +62,19 @@ def smoothing_pass(problem: Problem, settings: Settings, series: Series, events:
             final = jnp.where(match.any(1)[:, None], rows(sites, source), before.sites)
             return smooth_back(before.joint, before.kept, maps, joint.leading(carried)), final
 
-        def describe() -> Any:
+        def describe() -> Summary:
             own = joint.trailing(outputs)
             mean, variance = cavity(own.mean, diagonal(own.cov), Site.unpack(sites[-outputs:]))
             mean = jnp.where(jnp.isfinite(report.summary.predicted.mean), mean, -jnp.inf)
-            row = Row(series.origin + event.time, event.inputs, event.lower, event.upper, jnp.zeros(()))
+            row = Row(series.origin + event.time, event.inputs, event.lower, event.upper)
             belief = joint.leading(size)
             if tracker.bounds is not None:
                 belief = select(is_reading(event.lower, event.upper).any(), belief, tracker.confined(belief, False))
-            return tracker.summary(tracker.clipped(belief), row, Marginals(mean, root(variance)))
+            return tracker.summary(belief, row, Marginals(mean, root(variance)))
 
         summary = lax.cond(report.valid, describe, lambda: report.summary)
         # After the last row there is nothing to learn from, and before t0 nothing changes.
-        idle = lambda: select(over, (before.joint, before.sites), (joint, sites))  # noqa: E731
-        previous = lax.cond(event.active, go_back, idle)
+        previous = lax.cond(event.active, go_back, lambda: select(over, (before.joint, before.sites), later))
         undosed = transform(previous[0].leading(size), transition)
         return previous, (summary, undosed, joint.leading(size))
 
@@ -112,30 +101,30 @@ def smooth_series(problem: Problem, settings: Settings, series: Series) -> tuple
     """
     events, positions = timeline(series, problem.breaks(problem.prior()[0], {}))
 
-    def once(guide: Guide | None) -> Pass:
-        return smoothing_pass(problem, settings, series, events, guide)
+    @jax.jit
+    def once(about: Reference | None) -> Pass:
+        return smoothing_pass(problem, settings, series, events, about)
 
-    def iterated() -> Pass:
+    def iterate(search: _Search, _: None) -> tuple[_Search, None]:
+        (path, used), new = search.about, once(search.about)
+        sound = new.status.failure == Failure.NONE
+        variance = lax.stop_gradient(jnp.diagonal(new.path.cov, axis1=1, axis2=2))
+        move = jnp.where(used, ratio(lax.stop_gradient(new.path.mean - path.mean) ** 2, variance).max(), jnp.inf)
+        damping = jnp.where(~sound | (move > search.move), 0.5, 1.0) * search.damping
+        best, anchor = (
+            select(sound | ~used, new, search.best),
+            select(used, select(sound, path, search.anchor), new.path),
+        )
+        point = jax.tree.map(lambda old, new: old + damping * (new - old), anchor, best.path)
+        return _Search(Reference(point, used | sound), anchor, best, damping, jnp.where(sound, move, search.move)), None
+
+    if settings.passes == 1:
+        status, reports, _ = once(None)
+    else:
         length, size = 2 * len(events.time) + 1, problem.size
-        blank = Guide(jnp.array(False), Gaussian(jnp.zeros((length, size)), jnp.zeros((length, size, size))))
-        compiled = jax.jit(once)
-        nothing = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(compiled, blank))
-
-        def iterate(carry: Any, _: None) -> tuple[Any, None]:
-            guide, anchor, best, damping, last_move = carry
-            new = compiled(guide)
-            sound = new.status.failure == Failure.NONE
-            variance = lax.stop_gradient(jnp.diagonal(new.path.cov, axis1=1, axis2=2))
-            move = ratio(lax.stop_gradient(new.path.mean - guide.belief.mean) ** 2, variance).max()
-            move = jnp.where(guide.used, move, jnp.inf)
-            damping = jnp.where(~sound | (move > last_move), 0.5 * damping, damping)
-            best = select(sound | ~guide.used, new, best)
-            anchor = select(guide.used, select(sound, guide.belief, anchor), new.path)
-            point = jax.tree.map(lambda old, new: old + damping * (new - old), anchor, best.path)
-            return (Guide(guide.used | sound, point), anchor, best, damping, jnp.where(sound, move, last_move)), None
-
-        start = (blank, blank.belief, nothing, jnp.array(_FIRST_DAMPING), jnp.array(jnp.inf))
-        return lax.scan(iterate, start, length=settings.passes)[0][2]
-
-    status, reports, _ = once(None) if settings.passes == 1 else iterated()
+        blank = Reference(Gaussian(jnp.zeros((length, size)), jnp.zeros((length, size, size))), jnp.array(False))
+        start = _Search(
+            blank, blank.path, zeros_like_result(once, blank), jnp.array(_FIRST_DAMPING), jnp.array(jnp.inf)
+        )
+        status, reports, _ = lax.scan(iterate, start, length=settings.passes)[0].best
     return status, at_rows(reports, positions)

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 
 from .._base.arrays import pad
-from .._base.cpu import tuned
-from .series import Series
+from .._recursions.timeline import Series
+from .._tuned import tuned
 
 _CHUNK_ELEMENTS = 2**21  # of results, in one chunk on a CPU
 _CHUNK_SUBJECTS = 64

@@ -4,6 +4,7 @@
 is a linear map that is told its own transpose, so a JVP rule that ends in it works in both modes, and in `jax.hessian`.
 """
 
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +20,11 @@ linear_p = Primitive("jaxcensor_linear")
 linear_p.multiple_results = True
 
 
-def hoist(function: Callable[..., Any], *args: Any) -> tuple[FlatFunction, Flat, Any]:
+def switched_off() -> bool:
+    return os.environ.get("JAXCENSOR_PLAIN", "0") != "0"
+
+
+def closure_converted(function: Callable[..., Any], *args: Any) -> tuple[FlatFunction, Flat, Any]:
     """Trace `function` once, and turn all that it closes over into arguments.
 
     Returns a function of `(*closed_over, *leaves of args)` to flat outputs, the values closed over, and the shapes of

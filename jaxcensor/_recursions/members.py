@@ -1,7 +1,7 @@
 """Beliefs held as members: one simulated path, an ensemble, or weighted particles."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from .._gaussian.sites import is_reading
 from .._methods.interval import Interval
 from .._methods.ode import Span
 from .._methods.sampling import Cloud, EnKF, Sampler, correlate
-from .tracker import Marginals, Outcome, Row, Settings, Summary
+from .tracker import Marginals, Outcome, Records, Row, Settings, Summary
 
 _REDRAWS = 1000
 
@@ -39,21 +39,21 @@ class Members(NamedTuple):
 class Predictions(NamedTuple):
     """Each of shape (outputs, members)."""
 
-    value: Array  # on the scales; 0 where vanished
+    value: Array  # on the scales; 0 where `zero`
     sd: Array
-    vanished: Array
+    zero: Array
 
 
 def _by_rejection(allowed: Callable[[Cloud], Array], fallback: Cloud, key: Array) -> Cloud:
     """Standard normal draws that are allowed. A member that finds none in time keeps its fallback."""
 
-    def redraw(carry: Any) -> Any:
+    def redraw(carry: tuple[Array, Array, Cloud]) -> tuple[Array, Array, Cloud]:
         turn, found, chosen = carry
         draws = jax.random.normal(jax.random.fold_in(key, turn), chosen.shape)
         taken = allowed(draws) & ~found
         return turn + 1, found | taken, jnp.where(taken, draws, chosen)
 
-    start = (0, jnp.zeros(fallback.shape[1], bool), lax.stop_gradient(fallback))
+    start = (jnp.int32(0), jnp.zeros(fallback.shape[1], bool), lax.stop_gradient(fallback))
     return lax.while_loop(lambda carry: (carry[0] < _REDRAWS) & ~carry[1].all(), redraw, start)[2]
 
 
@@ -65,7 +65,7 @@ class PathTracker:
         self.problem, self.settings, self.method, self.bounds = problem, settings, settings.method, problem.bounds()
         self.size = getattr(settings.method, "size", 1)
 
-    def start(self, inputs: Inputs, key: Array, guide: None) -> Members:
+    def start(self, inputs: Inputs, key: Array) -> Members:
         problem, (mean, sd) = self.problem, self.problem.prior()
         members, key = Members(mean, jnp.full(self.size, -jnp.log(self.size)), key).draw()
         standard, correlation = jax.random.normal(key, (problem.size, self.size)), problem.system.initial_correlation
@@ -79,17 +79,13 @@ class PathTracker:
 
         def placed(standard: Cloud) -> Cloud:
             drawn = members._replace(cloud=mean[:, None] + correlate(standard, sd, correlation))
-            return (
-                self.jump(drawn, lambda z: problem.begin(z, inputs), None)[0] if problem.uses_start else drawn
-            ).cloud
+            return (self.jump(drawn, lambda z: problem.begin(z, inputs))[0] if problem.uses_start else drawn).cloud
 
         if self.bounds is not None and (problem.uses_start or correlation is not None):
             standard = _by_rejection(lambda draws: self.inside(placed(draws)), standard, key)
         return members._replace(cloud=self.clipped(placed(standard)))
 
-    def advance(
-        self, members: Members, interval: Interval, noise: Noise, step: Array, guide: None
-    ) -> tuple[Members, Span, None]:
+    def advance(self, members: Members, interval: Interval, noise: Noise, step: Array) -> tuple[Members, Span, None]:
         drawn, key = members.draw()
         cloud, span = self.method.advance(interval, members.cloud, noise.process, key, step)
         return (
@@ -98,22 +94,22 @@ class PathTracker:
             None,
         )
 
-    def centre(self, members: Members) -> Array:
+    def mean(self, members: Members) -> Array:
         return members.cloud.mean(1)
 
-    def jump(self, members: Members, function: Callable[[Array], Array], guide: None) -> tuple[Members, None]:
+    def jump(self, members: Members, function: Callable[[Array], Array]) -> tuple[Members, None]:
         states = jax.vmap(function, 1, 1)(members.cloud)
         return members._replace(cloud=jnp.concatenate([states, members.cloud[len(states) :]])), None
 
-    def idle(self, members: Members) -> tuple[None, None, None]:
-        return None, None, None
+    def identity_records(self, members: Members) -> Records:
+        return Records()
 
-    def update(self, members: Members, row: Row, noise: Noise, spacing: Array, guide: None) -> Outcome:
+    def update(self, members: Members, row: Row, noise: Noise) -> Outcome[Members]:
         """Report the truth, with a noisy reading of it in place of a prediction."""
         members, key = members._replace(cloud=self.clipped(members.cloud)).draw()
-        value, sd, vanished = (part[:, 0] for part in self.predictions(members.cloud, row, noise))
+        value, sd, zero = (part[:, 0] for part in self.predictions(members.cloud, row, noise))
         error = correlate(jax.random.normal(key, (len(sd), 1)), sd, self.problem.system.observation_correlation)[:, 0]
-        truth, reading = (Marginals(jnp.where(vanished, -jnp.inf, mean), 0 * sd) for mean in (value, value + error))
+        truth, reading = (Marginals(jnp.where(zero, -jnp.inf, mean), 0 * sd) for mean in (value, value + error))
         summary = Summary(Marginals(members.cloud[:, 0], jnp.zeros(self.problem.size)), None, truth, reading)
         failure = jnp.where(jnp.isfinite(value + error).all(), Failure.NONE, Failure.OUTPUT)
         return Outcome(members, summary, jnp.zeros(()), jnp.zeros(()), noise, failure)
@@ -127,11 +123,11 @@ class PathTracker:
     def predictions(self, cloud: Cloud, row: Row, noise: Noise) -> Predictions:
         def one(z: Array) -> Predictions:
             outputs = self.problem.observe(row.time, z, row.inputs)
-            factor, vanished = (
+            factor, zero = (
                 self.problem.noise_factor(row.time, z, row.inputs, outputs),
-                self.problem.vanished(outputs),
+                self.problem.is_zero(outputs),
             )
-            return Predictions(self.problem.on_scale(outputs, vanished), noise.observation * factor, vanished)
+            return Predictions(self.problem.on_scale(outputs, zero), noise.observation * factor, zero)
 
         return jax.vmap(one, 1, 1)(cloud)
 
@@ -147,7 +143,7 @@ def _marginals(points: Array, weights: Array) -> Marginals:
 
 def _output_marginals(predictions: Predictions, weights: Array, noisy: bool = False) -> Marginals:
     """Over the members whose output is on its scale; -inf if there are none."""
-    weights = jnp.where(predictions.vanished, 0.0, weights)
+    weights = jnp.where(predictions.zero, 0.0, weights)
     total = weights.sum(1, keepdims=True)
     mean, sd = _marginals(predictions.value, ratio(weights, total))
     if noisy:
@@ -156,14 +152,14 @@ def _output_marginals(predictions: Predictions, weights: Array, noisy: bool = Fa
 
 
 class EnsembleTracker(PathTracker):
-    def update(self, members: Members, row: Row, noise: Noise, spacing: Array, guide: None) -> Outcome:
+    def update(self, members: Members, row: Row, noise: Noise) -> Outcome[Members]:
         method, correlation = self.method, self.problem.system.observation_correlation
         assert isinstance(method, EnKF)
         seen, weights, cloud = is_reading(row.lower, row.upper), jnp.exp(members.log_weights), members.cloud
         if method.inflation != 1:
             cloud += jnp.where(seen.any(), method.inflation - 1, 0.0) * (cloud - cloud.mean(1, keepdims=True))
         prior = self.predictions(cloud, row, noise)
-        gone = prior.vanished.all(1)
+        gone = prior.zero.all(1)
         lower, upper = jnp.where(gone, -jnp.inf, row.lower), jnp.where(gone, jnp.inf, row.upper)
         value, variance = prior.value, (prior.sd**2).mean(1)
         if correlation is not None:  # readings are taken one at a time, so correlated noise must ride in the members
@@ -174,9 +170,7 @@ class EnsembleTracker(PathTracker):
         bounded, predicted = self.clipped(cloud), _output_marginals(prior, weights, noisy=True)
         summary = self.summary(bounded, weights, self.predictions(bounded, row, noise), predicted)
         cloud = jnp.where(seen.any(), bounded, cloud)  # so that extra rows change nothing
-        off_scale = (
-            jnp.where(gone, row.lower > -jnp.inf, seen & prior.vanished.any(1)).any() | ~jnp.isfinite(value).all()
-        )
+        off_scale = jnp.where(gone, row.lower > -jnp.inf, seen & prior.zero.any(1)).any() | ~jnp.isfinite(value).all()
         failure = jnp.where(
             off_scale, Failure.OUTPUT, jnp.where(log_likelihood == -jnp.inf, Failure.IMPOSSIBLE, Failure.NONE)
         )
@@ -184,7 +178,7 @@ class EnsembleTracker(PathTracker):
 
 
 class ParticleTracker(PathTracker):
-    def update(self, members: Members, row: Row, noise: Noise, spacing: Array, guide: None) -> Outcome:
+    def update(self, members: Members, row: Row, noise: Noise) -> Outcome[Members]:
         correlation = self.problem.system.observation_correlation
         members, key = members.draw()
         (cloud, log_weights, _), (key, draw_key) = members, jax.random.split(key)
@@ -193,11 +187,11 @@ class ParticleTracker(PathTracker):
         uniforms = (
             None if correlation is None else jax.random.uniform(draw_key, predictions.value.shape, minval=epsilon())
         )
-        # A vanished output is under every limit; and no noise at all is the limit of very little.
-        value = jnp.where(predictions.vanished, -1e6, predictions.value)
+        # An output of zero is under every limit; and no noise at all is the limit of very little.
+        value = jnp.where(predictions.zero, -1e6, predictions.value)
         sd = jnp.maximum(predictions.sd, epsilon() * jnp.abs(value) + float(jnp.finfo(value.dtype).tiny) ** 0.25)
         gained = row_log_likelihood(value, sd, correlation, row.lower, row.upper, uniforms)
-        gained = jnp.where((predictions.vanished & (row.lower > -jnp.inf)[:, None]).any(0), -jnp.inf, gained)
+        gained = jnp.where((predictions.zero & (row.lower > -jnp.inf)[:, None]).any(0), -jnp.inf, gained)
         log_likelihood = logsumexp(log_weights + gained) - logsumexp(log_weights)
         log_weights += jnp.where(self.inside(cloud), gained, -jnp.inf)
         total = logsumexp(log_weights)
@@ -205,7 +199,7 @@ class ParticleTracker(PathTracker):
         effective = 1 / (weights**2).sum()
         summary = self.summary(cloud, weights, predictions, predicted)._replace(effective_size=effective)
 
-        def resample() -> tuple[Any, Any]:
+        def resample() -> tuple[Cloud, Array]:
             return cloud[:, systematic_resample(weights, jax.random.uniform(key))], jnp.full(
                 self.size, -jnp.log(self.size), weights.dtype
             )

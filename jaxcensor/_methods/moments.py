@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._base import limits
-from .._base.cpu import matmul
 from .._gaussian.belief import Affine, Gaussian, transform
 from .._gaussian.linalg import diagonal, ratio, root
+from .._gaussian.quadrature import Nodes
+from .._tuned import matmul
 from .interval import Interval
 from .ode import Integrator, Span
 from .probe import integrate_with_probes
 
+Moments = tuple[Array, Array, Array | None]  # the mean, Φ, and N if there is process noise
 _SLACK = 30.0  # a covariance's error may be this many times rtol, relative to itself
 
 
@@ -49,7 +51,7 @@ class GaussianMethod(Integrator):
     def linearise_drift(self, interval: Interval, elapsed: Array, belief: Gaussian) -> Affine:
         return self.linearise(lambda z: interval.drift(elapsed, z), belief, interval.problem.states.size)
 
-    def correction_nodes(self, size: int) -> Any:
+    def correction_nodes(self, size: int) -> Nodes | None:
         """A quadrature rule for matching moments under the true likelihood, if the method does that."""
         return None
 
@@ -65,15 +67,15 @@ class GaussianMethod(Integrator):
         moving, size = interval.problem.states.size, len(belief.mean)
         noisy = 0 if diffusion is None else len(diffusion)
 
-        def as_map(elapsed: Array, y: Any) -> Affine:
+        def as_map(elapsed: Array, y: Moments) -> Affine:
             mean, slope, noise = y
-            if diffusion is None:
+            if noise is None or diffusion is None:
                 noise = jnp.zeros((0, 0))
             elif noisy > moving:
                 noise = jnp.block([[noise], [noise[:, moving:].T, diffusion[moving:, moving:] * elapsed]])
             return Affine(belief.mean, mean, slope, noise)
 
-        def field(elapsed: Array, y: Any) -> Any:
+        def field(elapsed: Array, y: Moments) -> Moments:
             so_far = as_map(elapsed, y)
             now = transform(belief, so_far) if self.uses_spread else belief
             now = Gaussian(jnp.concatenate([so_far.value, belief.mean[moving:]]), now.cov)
@@ -107,7 +109,7 @@ class _MomentErrors:
     def _through(self, slope: Array) -> Array:
         return (matmul(slope, self.belief.cov) * slope).sum(1)
 
-    def _scales(self, share: Any, before: Any, after: Any) -> tuple[Array, Array]:
+    def _scales(self, share: Array | float, before: Moments, after: Moments) -> tuple[Array, Array]:
         """The acceptable error of the mean, and a variance for each coordinate."""
         moving, (mean, slope, noise) = self.moving, after
         variance = jnp.abs(self._through(slope)) + 1e-6 * self.variance[:moving]
@@ -118,7 +120,7 @@ class _MomentErrors:
         # A spread far smaller than the mean's own error cannot matter.
         return allowed, jnp.concatenate([variance + (10 * allowed) ** 2, self.reach[moving:]])
 
-    def size(self, share: Array, before: Any, after: Any, error: Any) -> Array:
+    def size(self, share: Array, before: Moments, after: Moments, error: Moments) -> Array:
         allowed, variance = self._scales(share, before, after)
         precision, moving = ratio(1.0, variance), self.moving
         # Φ's diagonal counts even with no variance behind it, so that derivatives are accurate there too.
@@ -129,7 +131,7 @@ class _MomentErrors:
             spread += matmul(error[2] ** 2, precision[: error[2].shape[1]]) * precision[:moving] / moving
         return jnp.mean((error[0] * ratio(1.0, allowed)) ** 2 + spread / (_SLACK * self.method.tolerance) ** 2)
 
-    def units(self, y: Any) -> Any:
+    def units(self, y: Moments) -> Moments:
         allowed, variance = self._scales(1.0, y, y)
         tolerance, moving = self.method.tolerance, self.moving
         sd = jnp.where(variance > 0, root(variance), 1.0)

@@ -13,7 +13,7 @@ from .._base.versions import code_version
 from .._description.data import Data
 from .._description.problem import Inputs, Problem
 from .._description.system import System
-from .series import with_extra_rows
+from .packing import with_extra_rows
 
 _POINTS = 4096
 _ADVICE = (

@@ -3,22 +3,31 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox.internal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from .linear import Flat, hoist, is_float, linear_map, perturbed, varying
+from .linear import Flat, closure_converted, is_float, linear_map, perturbed, switched_off, varying
 
 Control = TypeVar("Control")
 State = TypeVar("State")
+Running = Callable[[Control], Array | bool]
+Attempt = Callable[[Control, State], tuple[Control, State, Array]]
 
+_Recording = tuple[Array, list[Flat], list[Flat]]  # the steps taken, the tape, and the controls and states
+_Unwinding = tuple[Array, Flat, Flat]  # the steps left, and the cotangents of the constants and states
 _TAPE_ELEMENTS = 2**14
 
 
-def select(condition: Any, chosen: State, otherwise: State) -> State:
+def select(condition: Array | bool, chosen: State, otherwise: State) -> State:
     """`jnp.where` over a pytree."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def zeros_like_result(function: Callable[..., State], *args: object) -> State:
+    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(function, *args))
 
 
 def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,11 +36,11 @@ def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def while_loop(
-    running: Callable[[Control], Any],
-    attempt: Callable[[Control, State], tuple[Control, State, Any]],
+    running: Running[Control],
+    attempt: Attempt[Control, State],
     control: Control,
     state: State,
-    failed: Callable[[Control], Any] = lambda _: False,
+    failed: Running[Control] = lambda _: False,
 ) -> tuple[Control, State]:
     """Repeat `control, state, accepted = attempt(control, state)` while `running(control)`.
 
@@ -40,19 +49,21 @@ def while_loop(
     overflowed leaves no NaN in a gradient.
     It does not replay a loop that ended as `failed`, whose result means nothing.
     """
-    flat_attempt, constants, _ = hoist(attempt, control, state)
+    if switched_off():
+        return _in_equinox(running, attempt, control, state)
+    flat_attempt, constants, _ = closure_converted(attempt, control, state)
     controls, control_tree = jax.tree.flatten(control)
     states, state_tree = jax.tree.flatten(state)
     first, second = len(constants), len(constants) + len(controls)
 
-    def advance(constants: Flat, controls: Flat, states: Flat) -> tuple[Flat, Flat, Any]:
+    def advance(constants: Flat, controls: Flat, states: Flat) -> tuple[Flat, Flat, Array]:
         *results, accepted = flat_attempt(*constants, *controls, *states)
         return lax.stop_gradient(results[: len(controls)]), select(accepted, results[len(controls) :], states), accepted
 
-    def continues(controls: Flat) -> Any:
+    def continues(controls: Flat) -> Array | bool:
         return running(jax.tree.unflatten(control_tree, controls))
 
-    def gave_up(controls: Flat) -> Any:
+    def gave_up(controls: Flat) -> Array | bool:
         return failed(jax.tree.unflatten(control_tree, controls))
 
     def run(*args: Any) -> Flat:
@@ -64,7 +75,7 @@ def while_loop(
 
     differentiable = jax.custom_jvp(run)
 
-    def rule(args: Any, tangents: Any) -> tuple[Flat, Flat]:
+    def rule(args: Flat, tangents: Flat) -> tuple[Flat, Flat]:
         moving = [index for index in perturbed(tangents) if not first <= index < second]
 
         def forward(args: Flat, tangents: Flat) -> Flat:
@@ -89,14 +100,27 @@ def while_loop(
     )
 
 
+def _in_equinox(running: Running[Control], attempt: Attempt, control: Control, state: State) -> tuple[Control, State]:
+    """The same loop, of at most 2^20 attempts. Each is first made without derivatives, to learn if it is accepted."""
+
+    def body(pair: tuple[Control, State]) -> tuple[Control, State]:
+        control, _, accepted = lax.stop_gradient(attempt(*pair))
+        return control, lax.cond(accepted, lambda: attempt(*pair)[1], lambda: pair[1])
+
+    start = jax.tree.map(jnp.asarray, (control, state))
+    return equinox.internal.while_loop(
+        lambda pair: running(pair[0]), body, start, max_steps=2**20, kind="bounded", base=32
+    )
+
+
 def _no_tangent(value: Any) -> Any:
     return jnp.zeros_like(value) if is_float(value) else np.zeros(value.shape, jax.dtypes.float0)
 
 
 def _reverse(
-    advance: Any,
-    continues: Any,
-    gave_up: Any,
+    advance: Callable[[Flat, Flat, Flat], tuple[Flat, Flat, Array]],
+    continues: Running[Flat],
+    gave_up: Running[Flat],
     constants: Flat,
     controls: Flat,
     states: Flat,
@@ -109,8 +133,8 @@ def _reverse(
     """
     length = int(np.clip(_TAPE_ELEMENTS // sum(np.size(state) for state in states), 16, 256))
 
-    def record(stop: Any) -> tuple[Any, Any]:
-        def step(carry: Any) -> Any:
+    def record(stop: Array) -> tuple[Array, list[Flat]]:
+        def step(carry: _Recording) -> _Recording:
             count, tape, current = carry
             tape = jax.tree.map(lambda t, x: lax.dynamic_update_index_in_dim(t, x, count % length, 0), tape, current)
             *current, accepted = advance(constants, *current)
@@ -121,11 +145,11 @@ def _reverse(
         count, tape, end = lax.while_loop(lambda carry: continues(carry[2][0]) & (carry[0] < stop), step, start)
         return jnp.where(gave_up(end[0]), 0, count), tape
 
-    def unwind(carry: Any) -> Any:
+    def unwind(carry: _Unwinding) -> _Unwinding:
         count, tape = record(carry[0])
         stop = count - jnp.minimum(count, length)
 
-        def step(carry: Any) -> Any:
+        def step(carry: _Unwinding) -> _Unwinding:
             index, totals, cotangents = carry
             controls, states = jax.tree.map(lambda t: lax.dynamic_index_in_dim(t, (index - 1) % length, 0, False), tape)
 

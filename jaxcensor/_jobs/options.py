@@ -2,24 +2,35 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
+import jax
 import numpy as np
 
 from .._base import limits
+from .._base.arrays import AnyArray
 from .._base.errors import InputError, check_names
 from .._description.system import System, output_layout, state_layout, tracked_layout
 from .._gaussian.censoring import Censoring, Joint, Window
 from .._methods.extended import EKF
-from .._methods.gaussian import GaussianMethod
+from .._methods.moments import GaussianMethod
 from .._methods.ode import Integrator
 from .._methods.sampling import EnKF, ParticleFilter, Sampler
-from .adaptive import Adaptive
-from .compiled import as_seed
-from .tracker import Settings
+from .._recursions.adaptive import Adaptive
+from .._recursions.tracker import Settings
+from .compiled import Key, as_seed
 
+Summarise = Callable[[Any], object]  # from the `Result` or `Simulation` of a chunk
+Devices = Sequence[jax.Device]  # pyright: ignore
 _SMALL_COVARIANCE = 50  # a sampling method keeps `cov` unasked only up to this size
 _MISPLACED = {"doses": "jc.Data", "inputs": "jc.Data", "times": "smooth or forecast"}
+
+
+class Client(Protocol):
+    """A Dask `distributed.Client`."""
+
+    submit: Callable[..., Any]
+    nthreads: Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,22 +40,24 @@ class Options:
     method: Integrator = EKF()
     censoring: Censoring = Window()
     adapt: Adaptive | None = None
-    key: Any = None
+    key: Key | None = None
     throw: bool = True
     covariance: bool | None = None
     second_pass: bool = False
-    summary: Callable[[Any], Any] | None = None
+    summary: Summarise | None = None
     progress: bool | None = None
     chunk: int | None = None
-    devices: Sequence[Any] | None = None
-    client: Any = None
+    devices: Devices | None = None
+    client: Client | None = None
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> "Options":
-        for name in (name for name in _MISPLACED if name in given):
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Those in a verb's `locals()`. Anything that was left for its `**options` is refused."""
+        names, unknown = [f.name for f in dataclasses.fields(cls) if f.name in arguments], arguments.get("options", {})
+        for name in (name for name in _MISPLACED if name in unknown):
             raise InputError(f"{name} is not a keyword here. Give it to {_MISPLACED[name]}.")
-        check_names("keyword", given, allowed or [field.name for field in dataclasses.fields(cls)])
-        return cls(**given)
+        check_names("keyword", unknown, [name for name in arguments if name not in ("self", "options")])
+        return cls(**{name: arguments[name] for name in names})
 
     def __post_init__(self) -> None:
         for name, kind, example in [
@@ -58,7 +71,7 @@ class Options:
             limits.check_count("chunk", self.chunk, 1, limits.ROWS)
 
     @property
-    def seed(self) -> Any:
+    def seed(self) -> AnyArray:
         if isinstance(self.method, Sampler) and self.key is None:
             raise InputError(
                 f"{type(self.method).__name__} is random, so it needs a key, such as key=jax.random.key(0)."

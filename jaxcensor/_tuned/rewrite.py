@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .tracing import edited
+from .._base.tracing import edited
 
 _UPDATES = {"scatter": lambda _, new: new, "scatter-add": jnp.add, "scatter-sub": jnp.subtract}
 _MODES = (lax.GatherScatterMode.CLIP, lax.GatherScatterMode.FILL_OR_DROP, lax.GatherScatterMode.PROMISE_IN_BOUNDS)

@@ -1,7 +1,5 @@
 """From `Data` to the arrays that compiled code takes: checked against the model, on its scales, and padded."""
 
-from typing import Any, NamedTuple
-
 import jax
 import numpy as np
 
@@ -13,21 +11,9 @@ from .._description.model import replace
 from .._description.problem import PINNED
 from .._description.scales import forward_interval, open_ends
 from .._description.system import System, output_layout
-from .._description.treatment import DoseTable, Steps, pad_doses, pad_steps
+from .._description.treatment import pad_doses, pad_steps
 from .._gaussian.censoring import Censoring
-
-
-class Series(NamedTuple):
-    """One series, or with a leading axis a batch. Times count from `origin`, so that Unix times lose no digits."""
-
-    origin: AnyArray
-    start: AnyArray
-    times: AnyArray  # (rows,); NaN for padding
-    lower: AnyArray  # (rows, outputs); a missing reading is open at both ends
-    upper: AnyArray
-    inputs: dict[str, Steps]
-    doses: dict[str, DoseTable]
-    fixed: AnyArray = None  # values, on their scales, at which to hold the tracked parameters
+from .._recursions.timeline import Series
 
 
 def padded_length(length: int, least: int) -> int:
@@ -87,7 +73,7 @@ def _refuse_subjects(data: Data, bad: AnyArray, problem: str) -> None:
 
 def scaled_intervals(system: System, data: Data, censoring: Censoring) -> tuple[AnyArray, AnyArray]:
     """`(lower, upper)` on the outputs' scales, each (..., rows, outputs), with a missing reading open at both ends."""
-    sides: tuple[dict[str, Any], dict[str, Any]] = ({}, {})
+    sides: tuple[dict[str, AnyArray], dict[str, AnyArray]] = ({}, {})
     for name, scale in system.model.outputs.items():
         ends = data.intervals(name) if name in data.outputs else (np.array(np.nan),) * 2
         sides[0][name], sides[1][name] = forward_interval(scale, *censoring.rewrite(*open_ends(scale, *ends)))

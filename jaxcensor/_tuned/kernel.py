@@ -3,13 +3,12 @@
 XLA runs a loop by dispatching each of its operations in turn, which for small arrays takes most of the time. `fused`
 asks it to compile a whole function as one kernel, and passes the request on to derivatives and batches of that
 function. JAX 0.10 needs the request. Later versions fuse unasked, provided that the loop holds no matrix product,
-hence `matmul`. On accelerators, and with `JAXCENSOR_PLAIN=1`, both are the ordinary operations.
+hence `matmul`.
 """
 
 import contextvars
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,20 +19,21 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .._base.tracing import inner_programs
 from .linear import (
     Flat,
     FlatFunction,
     abstract_outputs,
     apply_linear,
-    hoist,
+    closure_converted,
     is_float,
     linear_map,
     linear_p,
     perturbed,
+    switched_off,
     varying,
 )
 from .rewrite import rewritten
-from .tracing import inner_programs
 
 Output = TypeVar("Output")
 
@@ -63,7 +63,7 @@ def tuned() -> bool:
     """Whether computations go to a CPU, and the tuned path has not been turned off."""
     device = jax.config.jax_default_device  # pyright: ignore
     platform = getattr(device, "platform", device) or jax.default_backend()
-    return platform == "cpu" and os.environ.get("JAXCENSOR_PLAIN", "0") == "0"
+    return platform == "cpu" and not switched_off()
 
 
 def matmul(left: Any, right: Any) -> Any:
@@ -80,11 +80,6 @@ def matmul(left: Any, right: Any) -> Any:
     return lax.scan(lambda total, pair: (total + jnp.outer(*pair), None), total, (left.T, right))[0]
 
 
-def each(function: Callable[[Any], Output], batch: Any) -> Output:
-    """Map over a leading axis: one after another on a CPU, which beats `vmap` there, and all at once elsewhere."""
-    return lax.map(function, batch) if tuned() else jax.vmap(function)(batch)
-
-
 def fused(function: Callable[[], Output], lanes: int = 1) -> Output:
     """`function()`, as one kernel where that is possible. Derivatives reach whatever it closes over.
 
@@ -94,7 +89,7 @@ def fused(function: Callable[[], Output], lanes: int = 1) -> Output:
         return function()
     token = _lanes.set(lanes)
     try:
-        flat, constants, shapes = hoist(function)
+        flat, constants, shapes = closure_converted(function)
     finally:
         _lanes.reset(token)
     leaves, tree = jax.tree.flatten(shapes)

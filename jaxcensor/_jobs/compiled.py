@@ -1,6 +1,7 @@
 """The door to compiled code: one series, or a chunk of a batch."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,22 +10,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from .._base.arrays import AnyArray, epsilon, is_traced
-from .._base.cpu import each, tuned
 from .._base.errors import InputError
 from .._base.versions import code_version
 from .._description.problem import Problem
 from .._description.system import System
-from .series import Series
-from .smoother import smooth_series
-from .step import Report, Status, run
-from .tracker import Settings
+from .._methods.sampling import Sampler
+from .._recursions.smoother import smooth_series
+from .._recursions.step import Report, Status, run
+from .._recursions.timeline import Series
+from .._recursions.tracker import Settings
+from .._tuned import switched_off, tuned, zeros_like_result
+
+Key = jax.Array | np.ndarray | int
+Task = Callable[[Any, Any, Series, Array, Array], Any]  # see `call`
 
 
-def as_seed(key: Any) -> AnyArray:
+def as_seed(key: Key) -> AnyArray:
     """The two words of a JAX key, of either style, or of a whole number."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return np.array([int(key) >> 32 & 0xFFFFFFFF, int(key) & 0xFFFFFFFF], dtype=np.uint32)
@@ -62,7 +67,9 @@ def _analyse(
         problem = _with_breaks_parted(problem, breaks)
     if settings.passes:
         return smooth_series(problem, settings, series)
-    end, report = run(problem, settings, series, subject_seed(seed, index) if settings.random else seed)
+    end, report = run(
+        problem, settings, series, subject_seed(seed, index) if isinstance(settings.method, Sampler) else seed
+    )
     return end.status, report
 
 
@@ -88,53 +95,37 @@ def _derivative(primals: tuple, tangents: tuple, *, settings: Settings) -> tuple
     return eqx.filter_jvp(lambda arguments: _analyse(careful, *arguments), primals, tangents)
 
 
-def call(
-    task: Callable[..., Any],
-    settings: Any,
-    system: Any,
-    series: Series,
-    seed: AnyArray,
-    index: AnyArray,
-    *,
-    stacked: bool = False,
-    devices: Any = None,
-) -> Any:
-    """`task(settings, system, series, seed, index)`, compiled, for one series or each of a chunk.
+def call(task: Task, static: object, dynamic: Any, arguments: tuple, stacked: bool, devices: tuple | None) -> Any:
+    """`task(static, dynamic, *arguments)`, compiled. The arguments are a series or a chunk, a seed, and the indices.
 
-    If `stacked`, the system's arrays have a leading axis too. A chunk is shared among the `devices`, if any.
+    `static` starts with the `Settings`, and `dynamic` holds a `System`. If `stacked`, its arrays have a leading axis
+    too. A chunk is shared among the `devices`, if any.
     """
-    return _call(task, settings, as_arrays(system), series, seed, index, stacked, devices, tuned())
+    return _call(task, static, as_arrays(dynamic), arguments, stacked, devices, (tuned(), switched_off()))
 
 
 @eqx.filter_jit
-def _call(
-    task: Any, settings: Any, system: Any, series: Series, seed: Any, index: Any, stacked: bool, devices: Any, _: bool
-) -> Any:
-    output = _for_each(task, settings, system, series, seed, index, stacked, devices)
-    parts = jax.tree.leaves((settings, system), is_leaf=lambda node: isinstance(node, System))
+def _call(task: Task, static: object, dynamic: Any, arguments: tuple, stacked: bool, devices: Any, _: object) -> Any:
+    work, single = functools.partial(task, static), arguments[0].times.ndim == 1
+    output = work(dynamic, *arguments) if single else _for_each(work, dynamic, arguments, stacked, devices)
+    parts = jax.tree.leaves((static, dynamic), is_leaf=lambda node: isinstance(node, System))
     code_version(next(part.model for part in parts if isinstance(part, System)), known_as=parts[0].code)
     return output
 
 
-def _for_each(
-    task: Any, settings: Any, system: Any, series: Series, seed: Any, index: Any, stacked: bool, devices: Any
-) -> Any:
-    if series.times.ndim == 1:
-        return task(settings, system, series, seed, index)
-    arrays, static = eqx.partition(system, eqx.is_array)
+def _for_each(work: Callable, dynamic: Any, arguments: tuple, stacked: bool, devices: Any) -> Any:
+    (series, seed, index), (arrays, rest) = arguments, eqx.partition(dynamic, eqx.is_array)
 
-    def chunk(shared: Any, own: Any) -> Any:
+    def chunk(shared: tuple, own: tuple) -> Any:
         @jax.jit
-        def one(item: Any) -> Any:
-            return task(settings, eqx.combine(item[0] if stacked else shared[0], static), item[1], shared[1], item[2])
+        def one(item: tuple) -> Any:
+            return work(eqx.combine(item[0] if stacked else shared[0], rest), item[1], shared[1], item[2])
 
-        def unless_empty(item: Any) -> Any:
-            def nothing(item: Any) -> Any:
-                return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(one, item))
+        def unless_empty(item: tuple) -> Any:
+            return lax.cond(jnp.isnan(item[1].times[0]), lambda item: zeros_like_result(one, item), one, item)
 
-            return lax.cond(jnp.isnan(item[1].times[0]), nothing, one, item)
-
-        return each(unless_empty if tuned() else one, own)
+        # On a CPU, one after another beats all at once.
+        return lax.map(unless_empty, own) if tuned() else jax.vmap(one)(own)
 
     if devices is not None:
         mesh, specs = Mesh(np.array(devices), ("subjects",)), (PartitionSpec(), PartitionSpec("subjects"))

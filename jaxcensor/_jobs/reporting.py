@@ -1,23 +1,24 @@
 """From the reports of a run to a `Result`."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._base.arrays import AnyArray, as_floats, is_traced, namespace, take_rows
+from .._base.arrays import AnyArray, as_floats, is_traced, namespace, pad, take_rows
 from .._base.errors import InputError, warn
 from .._description.data import Data, as_times
 from .._description.estimate import Estimate
 from .._description.layout import Layout
+from .._description.model import replace
 from .._description.named import Named
 from .._description.results import Result
 from .._description.system import System, output_layout, state_layout, tracked_layout
-from .job import Job, Systems
-from .series import with_extra_rows
-from .step import Report, Status
-from .tracker import Marginals
+from .._recursions.step import Report
+from .._recursions.tracker import Marginals
+from .job import Job, Output, Systems
+from .packing import with_extra_rows
 
 
 def blanked(report: Report) -> Report:
@@ -48,30 +49,24 @@ def estimates(layout: Layout, marginals: Marginals, system: System | None = None
     return named
 
 
-def analyse(job: Job, verb: str, second_pass: bool = False, data: Data | None = None, rows: AnyArray = None) -> Result:
-    """Run a job. If its data hold extra rows, `data` are the user's own, and `rows` are the ones to report."""
-    times, states = job.data.times, state_layout(job.system)
-    failure, status, report = job.run()
+def analyse(job: Job, verb: str, second_pass: bool = False) -> Result:
+    """Pack a job, run it, and name what comes back."""
+    data, _, rows = (job.data, None, None) if job.times is None else with_extra_rows(job.data, job.times)
+    wider = dataclasses.replace(job, data=data)
+    packed = wider.pack()
+    output = packed.analyse(job.settings)
     if second_pass:
-        first, (failure, status, report) = (
-            failure,
-            job.run(last_row(report.summary.state.mean, times)[..., states.size :]),
-        )
-        xp, sound = namespace(first, failure), first[..., :1] == 0
-        failure, report = xp.where(sound, failure, first), report._replace(valid=report.valid & sound)
-    return as_result(job, verb, failure, status, report, data, rows)
+        final = last_row(output.report.summary.state.mean, data.times)[..., state_layout(job.system).size :]
+        final = pad(final, len(packed.index), 0.0) if final.ndim == 2 else final
+        failure, status, report = packed._replace(series=packed.series._replace(fixed=final)).analyse(job.settings)
+        xp, sound = namespace(output, failure), output.failure[..., :1] == 0
+        output = Output(xp.where(sound, failure, output.failure), status, report._replace(valid=report.valid & sound))
+    return replace(as_result(wider, verb, output, rows), data=job.data)
 
 
-def as_result(
-    job: Job,
-    verb: str,
-    failure: AnyArray,
-    status: Status,
-    report: Report,
-    data: Data | None = None,
-    rows: AnyArray = None,
-) -> Result:
-    system, times, xp = job.system, job.data.times, namespace(failure, report)
+def as_result(job: Job, verb: str, output: Output, rows: AnyArray = None) -> Result:
+    """With all the rows of the job's data, or those listed."""
+    (failure, status, report), system, times, xp = output, job.system, job.data.times, namespace(output)
     states, tracked, outputs = state_layout(system), tracked_layout(system), output_layout(system)
     log_likelihood = xp.where(failure[..., 0] == 0, last_row(report.log_likelihood, times), -np.inf)[()]
     report = blanked(report)
@@ -85,7 +80,7 @@ def as_result(
     return Result(
         times=times,
         subjects=job.data.subjects,
-        data=job.data if data is None else data,
+        data=job.data,
         _failure=failure,
         verb=verb,
         names=layout.labels,
@@ -104,7 +99,7 @@ def as_result(
     )
 
 
-def report_times(given: Any, systems: Systems, data: Data) -> AnyArray:
+def report_times(given: ArrayLike, systems: Systems, data: Data) -> AnyArray:
     """Checked times at which to report: one vector, or for a batch one for each subject, padded with NaN."""
     subjects = systems if isinstance(systems, list | tuple) else getattr(data, "subjects", None)
     if subjects is None or np.ndim(given) != 2:
@@ -117,15 +112,7 @@ def report_times(given: Any, systems: Systems, data: Data) -> AnyArray:
     return times
 
 
-def analyse_at(job: Job, verb: str, second_pass: bool, times: AnyArray) -> Result:
-    """Run a job, and report at `times`, which are those of the whole batch."""
-    wider, _, rows = with_extra_rows(
-        job.data, times if times.ndim == 1 else times[job.first : job.first + len(job.data)]
-    )
-    return analyse(dataclasses.replace(job, data=wider), verb, second_pass, job.data, rows)
-
-
-def _warn_of_collapse(effective: Any, job: Job) -> None:
+def _warn_of_collapse(effective: AnyArray, job: Job) -> None:
     least = min(100, job.settings.method.size / 20)  # pyright: ignore
     if np.any(collapsed := effective < least):
         place = tuple(np.argwhere(collapsed)[0])

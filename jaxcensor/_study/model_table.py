@@ -12,8 +12,8 @@ from .._description.model import Model, parameter_scales, replace
 from .._description.system import Prior, System
 from ..models._twins import DESIGNS
 from .section import Section
-from .source import Source
 from .sparse import read_sparse
+from .user_file import Source
 
 _KEYS = ("name", "parameters")
 

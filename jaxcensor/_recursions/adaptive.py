@@ -7,7 +7,9 @@ from jaxtyping import Array
 
 from .._base.errors import InputError
 from .._description.problem import Noise
-from .._gaussian.linalg import ratio, root
+from .._gaussian.belief import Affine, Gaussian
+from .._gaussian.linalg import diagonal, ratio, root
+from .._tuned import matmul
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,3 +49,14 @@ class Adaptive:
             proposed = jnp.maximum(process + weight * ratio(surplus, spacing), 0.5 * process)
             process = jnp.where(seen.any() & (process > 0), proposed, process)
         return Noise(root(process), root(observation))
+
+
+def innovation_moments(prior: Gaussian, joint: Gaussian, linear: Affine, factor: Array) -> tuple[Array, Array, Array]:
+    """The expected squared noise of each reading over `factor`²; each state's squared correction and lost variance."""
+    (outputs, size), posterior = linear.slope.shape, joint.leading(len(prior.mean))
+    residual = joint.trailing(outputs).mean - linear.at(posterior.mean)
+    functionals = jnp.concatenate(
+        [-linear.slope, jnp.zeros((outputs, len(joint.mean) - size - outputs)), jnp.eye(outputs)], 1
+    )
+    squared = residual**2 + (matmul(functionals, joint.cov) * functionals).sum(1)
+    return ratio(squared, factor**2), (posterior.mean - prior.mean) ** 2, diagonal(prior.cov) - diagonal(posterior.cov)

@@ -10,8 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._description.treatment import Steps
-from .series import Series
+from .._base.arrays import AnyArray
+from .._description.treatment import DoseTable, Steps
+
+
+class Series(NamedTuple):
+    """One series, or with a leading axis a batch. Times count from `origin`, so that Unix times lose no digits."""
+
+    origin: AnyArray
+    start: AnyArray
+    times: AnyArray  # (rows,); NaN for padding
+    lower: AnyArray  # (rows, outputs); a missing reading is open at both ends
+    upper: AnyArray
+    inputs: dict[str, Steps]
+    doses: dict[str, DoseTable]
+    fixed: AnyArray = None  # values, on their scales, at which to hold the tracked parameters
 
 
 class Event(NamedTuple):

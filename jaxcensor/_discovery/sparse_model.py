@@ -7,8 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from .._base.errors import InputError, check_names
+from .._description.layout import Values
 from .._description.model import Model, parameter
 from .._description.scales import Identity
 from .library import Library, Polynomial, Term
@@ -100,7 +103,7 @@ class SparseModel(Model):
         """The inputs' names."""
         return self._inputs
 
-    def dynamics(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def dynamics(self, t: Array, x: Values, u: Values) -> dict[str, ArrayLike]:
         terms = self._terms()
         value = functools.cache(lambda term: terms[term](t, x, u))
         stacked = functools.cache(lambda names: jnp.stack([jnp.asarray(value(name), dtype=float) for name in names]))
@@ -113,7 +116,7 @@ class SparseModel(Model):
             start += len(names)
         return rates
 
-    def observe(self, t: Any, x: Any, u: Any) -> dict[str, Any]:
+    def observe(self, t: Array, x: Values, u: Values) -> dict[str, ArrayLike]:
         return {output: sum(getattr(x, part) for part in parts) for output, parts in self._observed}
 
     def _terms(self) -> dict[str, Term]:

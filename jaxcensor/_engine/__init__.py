@@ -1,1 +1,0 @@
-"""The one step that every verb shares, and what feeds it."""

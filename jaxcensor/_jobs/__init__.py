@@ -1,0 +1,1 @@
+"""Running a recursion on data: checking, packing, compiling, batches, and assembling results."""

@@ -1,0 +1,147 @@
+"""A job: a system and its data, checked once. Packing it gives the arrays that compiled code takes."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._base.arrays import AnyArray, check_precision, is_traced, namespace, to_host
+from .._base.errors import InputError, warn
+from .._base.versions import code_version
+from .._description.data import Data
+from .._description.model import replace
+from .._description.subjects import as_subjects
+from .._description.system import System
+from .._gaussian.censoring import Censoring
+from .._recursions.step import Report, Status
+from .._recursions.timeline import Series
+from .._recursions.tracker import Settings
+from . import batches
+from .compiled import Task, analyse_series, as_arrays, call
+from .options import Options
+from .packing import check, pack, start_time
+from .survey import warn_of_unannounced_breaks
+
+Systems = System | Sequence[System]
+
+
+class Output(NamedTuple):
+    failure: AnyArray  # as `Run` holds it
+    status: Status
+    report: Report  # for each row
+
+
+class Packed(NamedTuple):
+    """A series, or a chunk of a batch, as padded arrays. Nothing that is called from here sees `Data`."""
+
+    system: System
+    series: Series
+    seed: AnyArray
+    index: AnyArray  # of each subject in the whole batch
+    shape: tuple[int, ...]  # of the times, without padding
+    stacked: bool = False  # whether the system's arrays have an axis of subjects
+    devices: tuple[jax.Device, ...] | None = None  # pyright: ignore
+
+    def run(self, task: Task, static: object, dynamic: object) -> Any:
+        """`task(static, dynamic, series, seed, index)` for each subject, compiled."""
+        output = call(task, static, dynamic, (self.series, self.seed, self.index), self.stacked, self.devices)
+        return jax.tree.map(lambda array: array[tuple(map(slice, self.shape[:-1]))], to_host(output))
+
+    def analyse(self, settings: Settings) -> Output:
+        """Filter, smooth or simulate, as the settings say."""
+        return self.output(*self.run(analyse_series, settings, self.system))
+
+    def output(self, status: Status, report: Report) -> Output:
+        rows = tuple(map(slice, self.shape))
+        origin = self.series.origin[rows[:-1]]
+        if not is_traced(status) and np.any(status.coarse):
+            warn(
+                "The dynamics are too fast and too far from linear for max_substeps kicks of process noise between "
+                "rows, so the spread of the paths may be wrong. Raise max_substeps, or add rows between."
+            )
+        failure = [status.failure, status.begin + origin, status.end + origin, status.reached + origin]
+        return Output(namespace(failure).stack(failure, -1), status, jax.tree.map(lambda array: array[rows], report))
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything needed to analyse a series, or some subjects of a batch. It can be sent to another machine."""
+
+    settings: Settings
+    censoring: Censoring
+    system: System  # the first, if there are several
+    stacked: System | None  # all of them as one pytree
+    data: Data
+    seed: AnyArray
+    times: AnyArray = None  # at which to report, if not at the data's rows
+    first: int = 0  # the position of the first subject in the whole batch
+    capacity: int | None = None
+    devices: tuple[jax.Device, ...] | None = None  # pyright: ignore
+
+    def part(self, subjects: slice) -> "Job":
+        stacked = jax.tree.map(lambda leaf: leaf[subjects] if eqx.is_array(leaf) else leaf, self.stacked)
+        times, data = (
+            self.times[subjects] if np.ndim(self.times) == 2 else self.times,
+            self.data._some_subjects(subjects),
+        )
+        return dataclasses.replace(self, stacked=stacked, data=data, times=times, first=subjects.start)
+
+    def pack(self, least_rows: int = 16) -> Packed:
+        series, stacked = pack(self.system, self.data, self.censoring, least_rows), self.stacked
+        index = self.first + np.arange(series.origin.size, dtype=np.uint32).reshape(series.origin.shape)
+        if self.capacity is not None:
+            series, (stacked, index) = batches.fill(series, (stacked, index), self.capacity)
+        return Packed(
+            stacked or self.system, series, self.seed, index, self.data.times.shape, bool(stacked), self.devices
+        )
+
+
+def prepare(systems: Systems, data: Data, options: Options, passes: int = 0, times: AnyArray = None) -> Job:
+    """Check that the system, the data and the options suit each other."""
+    check_precision()
+    require_data(data)
+    system, stacked = systems, None
+    if isinstance(systems, list | tuple) and systems:
+        system, stacked = systems[0], _stack(systems)
+        data = repeat(data, len(systems)) if data.subjects is None else data
+        if len(data) != len(systems):
+            raise InputError(f"There are {len(systems)} systems for {len(data)} subjects.")
+        data = replace(data, t0=start_time(stacked, data))
+    settings = options.settings(system, passes)  # pyright: ignore
+    assert isinstance(system, System)
+    settings = dataclasses.replace(settings, code=code_version(system.model))
+    check(system, data, options.censoring)
+    warn_of_unannounced_breaks(as_arrays(system), data, start_time(system, data), times, settings.code)
+    return Job(settings, options.censoring, system, stacked, data, options.seed, times)
+
+
+def require_data(data: object) -> None:
+    if not isinstance(data, Data):
+        raise InputError(f"Expected jc.Data, which jc.read makes from a file or DataFrame; got {type(data).__name__}.")
+
+
+def repeat(data: Data, count: int) -> Data:
+    """A batch of `count` copies of a series, which share its memory."""
+    copies = jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (count, *leaf.shape)), data)
+    return replace(copies, subjects=as_subjects(None, count))
+
+
+def _stack(systems: Sequence[System]) -> System:
+    parts = [eqx.partition(to_host_arrays(system), eqx.is_array) for system in systems]
+    forms = [(jax.tree.structure(arrays), [leaf.shape for leaf in jax.tree.leaves(arrays)]) for arrays, _ in parts]
+    for index, (form, (_, static)) in enumerate(zip(forms, parts)):
+        if form != forms[0] or not eqx.tree_equal(static, parts[0][1]):
+            raise InputError(
+                f"Systems in a batch may differ only in their numbers, but system {index} differs in form."
+            )
+    return eqx.combine(
+        jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *(a for a, _ in parts)), parts[0][1]
+    )
+
+
+def to_host_arrays(system: System) -> System:
+    arrays, static = eqx.partition(as_arrays(system), eqx.is_array)
+    return eqx.combine(to_host(arrays), static)

@@ -1,0 +1,141 @@
+"""A Gaussian belief: any Gaussian method, with any censoring rule."""
+
+import functools
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._base.errors import Failure, warn
+from .._description.problem import Inputs, Noise, Problem
+from .._gaussian.belief import Affine, Gaussian, transform
+from .._gaussian.censoring import Update, forget
+from .._gaussian.linalg import covariance
+from .._gaussian.sites import confine, no_sites
+from .._methods.interval import Interval
+from .._methods.moments import GaussianMethod
+from .._methods.ode import Span
+from .._tuned import select
+from .adaptive import innovation_moments
+from .matching import match_moments
+from .observation import Outputs, Readings, marginals
+from .relinearising import Conditioned, iterated_update
+from .tracker import Marginals, Outcome, Records, Row, RowRecord, Settings, Summary
+
+Stage = Literal["interval", "jump", "row"]  # of an event, in order
+
+
+class Memory(NamedTuple):
+    belief: Gaussian  # of the state, then the remembered readings
+    sites: Array
+
+
+class GaussianTracker:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        assert isinstance(settings.method, GaussianMethod)
+        self.problem, self.settings, self.method, self.rule = problem, settings, settings.method, settings.censoring
+        self.bounds = problem.bounds()
+
+    def reference(self, stage: Stage, belief: Gaussian) -> Gaussian:
+        """The belief about the state to linearise about. For a filter it is its own."""
+        return belief.leading(self.problem.size)
+
+    def start(self, inputs: Inputs, seed: Array) -> Memory:
+        mean, sd = self.problem.prior()
+        if not self.method.uses_spread and self.problem.tracks_a_break():
+            warn(
+                "A tracked parameter sets one of the model's breaks. The EKF learns nothing from when a jump happens, "
+                "so use UKF(), or estimate that parameter with fit."
+            )
+        belief = Gaussian(mean, covariance(sd, self.problem.system.initial_correlation))
+        memory = Memory(belief.padded(self.rule.slots), no_sites(self.rule.slots))
+        if self.problem.uses_start:
+            memory = self.jump(memory, lambda z: self.problem.begin(z, inputs))[0]
+        return memory._replace(belief=self.confined(memory.belief, True))
+
+    def advance(self, memory: Memory, interval: Interval, noise: Noise, step: Array) -> tuple[Memory, Span, Affine]:
+        problem, noisy = self.problem, self.problem.noisy_size
+        diffusion = covariance(noise.process, problem.system.process_correlation)[:noisy, :noisy]
+        about = self.reference("interval", memory.belief)
+        affine, span = self.method.transition(interval, about, diffusion if problem.has_process_noise else None, step)
+        return memory._replace(belief=transform(memory.belief, affine)), span, affine
+
+    def jump(self, memory: Memory, function: Callable[[Array], Array]) -> tuple[Memory, Affine]:
+        affine = self.method.linearise(function, self.reference("jump", memory.belief), self.problem.states.size)
+        return memory._replace(belief=transform(memory.belief, affine)), affine
+
+    def update(self, memory: Memory, row: Row, noise: Noise) -> Outcome[Memory]:
+        readings = Readings(self.problem, self.method, row, self.reference("row", memory.belief).mean, noise)
+        conditioned = self.condition(memory, readings)
+        noise = self.adapt(memory, readings, conditioned, noise)
+        carried, bounded = self.constrain(conditioned.update, readings, noise)
+        return self.report(carried, bounded, readings, self.predicted(memory, readings, conditioned), noise)
+
+    def condition(self, memory: Memory, readings: Readings) -> Conditioned:
+        """Take in the readings by the censoring rule, then mend what linearising them got wrong."""
+
+        def take_in(linear: Affine) -> Update:
+            return self.rule.update(*memory, linear, readings.lower, readings.upper)
+
+        prior, reference = memory.belief.leading(self.problem.size), functools.partial(self.reference, "row")
+        found = iterated_update(take_in, readings, prior, reference, damped=not self.rule.corrects_reports)
+        if readings.affine or (nodes := self.method.correction_nodes(self.problem.size)) is None:
+            return found
+        return found._replace(update=match_moments(found.update, found.last, readings, self.rule, nodes))
+
+    def adapt(self, memory: Memory, readings: Readings, conditioned: Conditioned, noise: Noise) -> Noise:
+        """The noise levels for the next row."""
+        if self.settings.adapt is None:
+            return noise
+        prior = memory.belief.leading(self.problem.size)
+        moments = innovation_moments(prior, conditioned.update.joint, conditioned.last, readings.factor)
+        return self.settings.adapt.revise(noise, readings.seen, *moments, jnp.asarray(readings.row.spacing))
+
+    def constrain(self, update: Update, readings: Readings, noise: Noise) -> tuple[Update, Update]:
+        """The posteriors to carry and to report. With no reading only the report is bounded: extra rows do nothing."""
+        if self.settings.constraint is not None:
+            update = update._replace(joint=self.settings.constraint(self.problem, update.joint))
+        bounded = update._replace(joint=self.confined(update.joint, (noise.process > 0) & (readings.row.elapsed > 0)))
+        return update if self.bounds is None else select(readings.seen.any(), bounded, update), bounded
+
+    def predicted(self, memory: Memory, readings: Readings, conditioned: Conditioned) -> Marginals:
+        """The readings, given the rows before."""
+        if not self.rule.corrects_reports:
+            return marginals(conditioned.first.image(memory.belief))
+        informed = self.rule.posterior(Update(*memory, jnp.zeros(())))[0].leading(self.problem.size)
+        return marginals(readings.linearise(informed).image(informed))
+
+    def report(
+        self, carried: Update, bounded: Update, readings: Readings, predicted: Marginals, noise: Noise
+    ) -> Outcome[Memory]:
+        posterior, settled, provisional = self.rule.posterior(bounded)
+        summary = self.summary(posterior.leading(self.problem.size), readings.row, readings.reported(predicted))
+        belief, sites, kept = forget(carried, self.rule.slots)
+        failure = jnp.where(carried.log_likelihood + provisional == -jnp.inf, Failure.IMPOSSIBLE, Failure.NONE)
+        off_scale = readings.unexplained | ~jnp.isfinite(predicted.mean + predicted.sd).all()
+        failure, record = jnp.where(off_scale, Failure.OUTPUT, failure), RowRecord(carried.joint, carried.sites, kept)
+        evidence = carried.log_likelihood + settled
+        return Outcome(Memory(belief, sites), summary, evidence, provisional, noise, failure, record)
+
+    def summary(self, belief: Gaussian, row: Row, predicted: Marginals) -> Summary:
+        """What to report for this belief about the state."""
+        if self.bounds is not None:
+            belief = belief._replace(mean=jnp.clip(belief.mean, *self.bounds))
+        outputs = Outputs(self.problem, self.method, row, belief.mean)
+        moments = outputs.reported(marginals(outputs.linearise(belief).image(belief)))
+        return Summary(marginals(belief), belief.cov if self.settings.covariance else None, moments, predicted)
+
+    def confined(self, belief: Gaussian, fresh: Array | bool) -> Gaussian:
+        return belief if self.bounds is None else confine(belief, *self.bounds, fresh)
+
+    def mean(self, memory: Memory) -> Array:
+        return memory.belief.mean[: self.problem.size]
+
+    def identity_records(self, memory: Memory) -> Records:
+        size, moving, outputs = self.problem.size, self.problem.states.size, self.problem.outputs.size
+        noisy = self.problem.noisy_size if self.problem.has_process_noise else 0
+        jump = Affine(jnp.zeros(size), jnp.zeros(moving), jnp.eye(moving, size), jnp.zeros((moving, moving)))
+        sites, kept = jnp.concatenate([memory.sites, no_sites(outputs)]), jnp.arange(len(memory.belief.mean))
+        row = RowRecord(memory.belief.padded(outputs), sites, kept)
+        return Records(jump._replace(noise=jnp.zeros((noisy, noisy))), jump, row)

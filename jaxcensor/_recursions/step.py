@@ -1,0 +1,183 @@
+"""The step that every verb and every method shares: advance to an event, take its dose, take its row."""
+
+import functools
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._base.errors import Failure
+from .._description.problem import Noise, Problem
+from .._gaussian.belief import Affine
+from .._gaussian.sites import is_reading
+from .._methods.interval import Interval
+from .._methods.moments import GaussianMethod
+from .._methods.ode import Span
+from .._methods.sampling import EnKF, ParticleFilter
+from .._methods.sigma import SigmaMethod
+from .._tuned import fused, recomputed, zeros_like_result
+from .kalman import GaussianTracker
+from .members import EnsembleTracker, ParticleTracker, PathTracker
+from .timeline import Event, Series, first_inputs, timeline
+from .tracker import Belief, Outcome, Records, Row, Settings, Summary, Tracker
+
+Tree = TypeVar("Tree")
+_FUSED_SIZE = 48  # above this many coordinates, arithmetic outweighs dispatch
+
+
+class Status(NamedTuple):
+    """Whether a run failed, and where. Times count from the series' origin."""
+
+    failure: Array
+    begin: Array  # of the interval in which it failed
+    end: Array
+    reached: Array
+    steps: Array  # attempted by the solver in all
+    coarse: Array  # whether noise was ever added in steps too long for the dynamics
+
+    @classmethod
+    def sound(cls) -> "Status":
+        return cls(jnp.int32(Failure.NONE), *jnp.zeros(3), jnp.int32(0), jnp.array(False))  # pyright: ignore
+
+
+class State(NamedTuple, Generic[Belief]):
+    """All that passes from one event to the next."""
+
+    belief: Belief
+    time: Array
+    last_reading: Array  # the time of the last row that held one
+    spacing: Array  # a running average of the time between such rows
+    step: Array
+    noise: Noise
+    log_likelihood: Array
+    status: Status
+
+
+class Report(NamedTuple):
+    """For each row."""
+
+    summary: Summary
+    log_likelihood: Array  # of the rows so far
+    noise: Noise | None
+    valid: Array  # false for padding, and from a failure on
+
+
+def make_tracker(problem: Problem, settings: Settings) -> Tracker:
+    if isinstance(settings.method, GaussianMethod):
+        return GaussianTracker(problem, settings)
+    kinds = {EnKF: EnsembleTracker, ParticleFilter: ParticleTracker}
+    return kinds.get(type(settings.method), PathTracker)(problem, settings)
+
+
+def run(
+    problem: Problem, settings: Settings, series: Series, seed: Array, state: State | None = None
+) -> tuple[State, Report]:
+    """Go through a series, from the prior or from where an earlier run stopped."""
+    tracker = make_tracker(problem, settings)
+    start = initial_state(tracker, series, seed) if state is None else state
+    events, positions = timeline(series, problem.breaks(tracker.mean(start.belief), first_inputs(series)))
+
+    def visit(state: State, event: Event) -> tuple[State, Report]:
+        return step(tracker, series.origin, state, event)[:2]
+
+    end, reports = compiled_as_one(problem, settings, lambda: lax.scan(recomputed(visit), start, events))
+    return end, at_rows(reports, positions)
+
+
+def initial_state(tracker: Tracker[Belief], series: Series, seed: Array) -> State[Belief]:
+    start, zero, belief = jnp.asarray(series.start), jnp.zeros(()), tracker.start(first_inputs(series), seed)
+    return State(belief, start, start, zero, zero + jnp.inf, tracker.problem.noise(), zero, Status.sound())
+
+
+def step(tracker: Tracker[Belief], origin: Array, state: State, event: Event) -> tuple[State[Belief], Report, Records]:
+    """Go through one event."""
+    problem, status = tracker.problem, state.status
+    active = event.active & (status.failure == Failure.NONE)
+    duration = jnp.where(active, event.time - state.time, 0.0)
+    interval = Interval(problem, origin + state.time, duration, event.inputs_before, event.infusions, event.is_break)
+    belief, span, transition = _advance(tracker, state, interval, active)
+    belief, jump = _dose(tracker, belief, event, active)
+
+    takes_row = active & event.is_row & (span.failure == Failure.NONE)
+    reads, elapsed = takes_row & is_reading(event.lower, event.upper).any(), event.time - state.last_reading
+    spacing = jnp.where(state.spacing > 0, 0.9 * state.spacing + 0.1 * elapsed, elapsed)
+    row = Row(origin + event.time, event.inputs, event.lower, event.upper, elapsed, spacing)
+    outcome = _update(tracker, belief, row, state.noise, takes_row)
+
+    log_likelihood = state.log_likelihood + outcome.log_likelihood
+    failure = jnp.where(takes_row, outcome.failure, span.failure)
+    broken = (failure == Failure.NONE) & ~_finite(outcome.summary, log_likelihood)
+    failure = jnp.where(broken, Failure.NOT_FINITE, failure).astype(jnp.int32)
+    where = lax.stop_gradient((state.time, event.time, state.time + span.reached))
+    kept = (jnp.where(active, new, old) for new, old in zip((failure, *where), status))
+    state = State(
+        outcome.belief,
+        jnp.where(active, event.time, state.time),
+        jnp.where(reads, event.time, state.last_reading),
+        jnp.where(reads, spacing, state.spacing),
+        span.step,
+        outcome.noise,
+        log_likelihood,
+        Status(*kept, status.steps + span.steps, status.coarse | span.coarse),  # pyright: ignore
+    )
+    noise, valid = None if tracker.settings.adapt is None else state.noise, takes_row & (failure == Failure.NONE)
+    report = Report(outcome.summary, log_likelihood + outcome.provisional, noise, valid)
+    return state, report, Records(transition, jump, outcome.record)
+
+
+def _advance(tracker: Tracker, state: State[Belief], over: Interval, due: Array) -> tuple[Belief, Span, Affine | None]:
+    def move() -> tuple[Belief, Span, Affine | None]:
+        belief, span, transition = tracker.advance(state.belief, over, state.noise, state.step)
+        failure = jnp.where(over.duration == 0, Failure.NONE, span.failure).astype(jnp.int32)
+        return belief, span._replace(failure=failure, coarse=jnp.asarray(span.coarse)), transition
+
+    def stay() -> tuple[Belief, Span, Affine | None]:
+        failure = jnp.where(over.duration < 0, Failure.ORDER, Failure.NONE).astype(jnp.int32)
+        span = Span(failure, state.step, jnp.zeros(()), jnp.int32(0), jnp.array(False))
+        return state.belief, span, tracker.identity_records(state.belief).transition
+
+    # No time passes between events that coincide, but some would if either moved. If that step fails, nothing is lost.
+    return lax.cond((due & (over.duration >= 0)) if over.problem.differentiated else over.duration > 0, move, stay)
+
+
+def _dose(tracker: Tracker[Belief], belief: Belief, event: Event, active: Array) -> tuple[Belief, Affine | None]:
+    undosed = belief, tracker.identity_records(belief).jump
+    if not event.boluses:
+        return undosed
+    due = [given & ((amount > 0) | tracker.problem.differentiated) for given, amount in event.boluses.values()]
+    dose = functools.partial(tracker.problem.dosed, u=event.inputs, boluses=event.boluses)
+    return lax.cond(active & jnp.stack(due).any(), lambda: tracker.jump(belief, dose), lambda: undosed)
+
+
+def _update(tracker: Tracker[Belief], belief: Belief, row: Row, noise: Noise, due: Array) -> Outcome[Belief]:
+    @jax.jit  # so that `skip` does not trace it again
+    def update(belief: Belief) -> Outcome[Belief]:
+        outcome = tracker.update(belief, row, noise)
+        return outcome._replace(failure=outcome.failure.astype(jnp.int32))
+
+    def skip(belief: Belief) -> Outcome[Belief]:
+        blank = zeros_like_result(update, belief)
+        return blank._replace(belief=belief, noise=noise, record=tracker.identity_records(belief).row)
+
+    return lax.cond(due, update, skip, belief)
+
+
+def _finite(summary: Summary, log_likelihood: Array) -> Array:
+    total = summary.state.mean.sum() + summary.state.sd.sum() + summary.outputs.sd.sum() + log_likelihood
+    return jnp.isfinite(total) & (summary.outputs.mean < jnp.inf).all()
+
+
+def at_rows(tree: Tree, positions: Array | None) -> Tree:
+    """From one entry for each event to one for each row."""
+    return tree if positions is None else jax.tree.map(lambda array: array[positions], tree)
+
+
+def compiled_as_one(problem: Problem, settings: Settings, function: Callable[[], Tree]) -> Tree:
+    """`function()`, as one kernel if the problem is small enough to gain by it."""
+    small = problem.size + problem.outputs.size + settings.censoring.slots <= _FUSED_SIZE
+    if not small or isinstance(method := settings.method, EnKF | ParticleFilter):
+        return function()
+    return fused(function, len(method.nodes(problem.size)[1]) if isinstance(method, SigmaMethod) else problem.size)
