@@ -54,3 +54,46 @@ def actg315(shared: Path) -> tuple[jc.Data, pd.DataFrame, np.ndarray]:
 def distance(estimate: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> float:
     """The mean error, in exact posterior sds."""
     return np.mean(np.abs(estimate - mean) / sd)
+
+
+LONG_RUNS = {"slow": -1.2135, "quick": -1.5768, "slow_rebound": -12.5271, "quick_rebound": -6.9549}  # log-likelihoods
+
+
+def long_run(shared: Path, case: str) -> tuple[jc.System, jc.Data, pd.DataFrame]:
+    """A random walk that stays under the limit, and its exact posterior."""
+    table = pd.read_csv(shared / "reference/long_runs.csv").query(f"case == {case!r}")
+    system = ou(rate=1e-12, q=0.02 if case.startswith("slow") else 0.1, r=0.2)
+    return system, jc.Data.from_intervals(table.time, {"y": (table.lower, table.upper)}), table
+
+
+def errors(estimate: jc.Estimate, exact: np.ndarray) -> np.ndarray:
+    """By row, in exact sds: of the mean, the sd, and the worse end of the 95% interval. `exact` has those 4 columns."""
+    mean, sd, low, high = np.abs(np.column_stack([estimate.mean, estimate.sd, *estimate.interval()]) - exact).T
+    return np.column_stack([mean, sd, np.maximum(low, high)]) / exact[:, 1:2]
+
+
+class Acute(jc.Model):
+    """Target cells and virus, which fit `acute`'s made-up readings only roughly."""
+
+    beta: float = jc.parameter(3e-7, jc.Log10())
+    delta: float = jc.parameter(0.6, jc.Log10())
+    p: float = jc.parameter(2.2, jc.Log10())
+    d: float = jc.parameter(0.02, jc.Log10())
+
+    states = {"T": jc.Log10(), "V": jc.Log10()}
+    outputs = {"rna": jc.Log10()}
+
+    def dynamics(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
+        return {"T": self.d * (1 - x.T) - self.beta * x.T * x.V, "V": (self.p * x.T - self.delta) * x.V}
+
+    def observe(self, t: Array, x: jc.Values, u: jc.Values) -> dict[str, Array]:
+        return {"rna": x.V}
+
+
+def acute() -> tuple[jc.System, jc.Data]:
+    """Wide priors and a poor fit. The posterior's mode has a peak of 7.65 on log10."""
+    track = {name: jc.Prior(sd=sd) for name, sd in {"beta": 0.7, "delta": 0.2, "p": 0.15, "d": 0.3}.items()}
+    initial = {"T": jc.Prior(1, sd=0), "V": jc.Prior(10, sd=1)}
+    days, logs = [0, 7, 14, 21, 28, 35, 42, 56, 70, 84], [1.2, 7.3, 7.5, 6.2, 6.1, 5.0, 5.4, 5.7, 4.7, 5.6]
+    system = jc.System(Acute(), initial=initial, track=track, observation_sd={"rna": 0.3})
+    return system, jc.Data(days, {"rna": 10 ** np.array(logs)})

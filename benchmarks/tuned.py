@@ -37,7 +37,7 @@ def compiled(function: Callable, argument: object, change: contextlib.AbstractCo
 
 def gains() -> Iterator[tuple]:
     speed, data = banks.poor_start(), banks.truth(0).data
-    oscillator, cohort = jc.models.oscillator(), jc.models.twin("oscillator", key=0, n=64).data
+    oscillator, swings = jc.models.oscillator(), jc.models.twin("oscillator", key=0).data
     model = Neural(eqx.nn.MLP(2, 2, 16, 2, activation=jnp.tanh, key=jax.random.key(0)))
     neural = jc.System(model, initial={"x": jc.Prior(1.0, sd=1)}, observation_sd={"y": 1})
     waves = jc.Data(np.arange(200) / 10, {"y": np.sin(np.arange(200) / 10)})
@@ -50,9 +50,8 @@ def gains() -> Iterator[tuple]:
         "`fused`": (fit_to(data), speed, mock.patch("jaxcensor._recursions.step.fused", lambda run, _: run())),
         "`matmul`": (fit_to(data), speed, mock.patch("jaxcensor._tuned.kernel._SMALL_PRODUCT", 0)),
         "`fusable`": (fit_to(waves), neural, mock.patch("jaxcensor._tuned.kernel.rewritten", lambda run, _: run())),
-        "Subjects in turn": (fit_to(cohort), oscillator, mock.patch("jaxcensor._jobs.compiled.tuned", lambda: False)),
         "`while_loop`": (
-            eqx.filter_grad(fit_to(cohort[0])),
+            eqx.filter_grad(fit_to(swings)),
             jax.tree.map(jnp.asarray, oscillator),
             mock.patch("jaxcensor._tuned.loop.switched_off", lambda: True),
         ),

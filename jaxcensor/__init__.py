@@ -15,6 +15,7 @@ from ._discovery.sparse_model import SparseModel
 from ._fitting.fit_result import Fit, Profile
 from ._gaussian.box import truncated_moments
 from ._gaussian.censoring import Drop, Joint, Substitute, Window
+from ._gaussian.mixture import Mixture
 from ._methods.extended import EKF
 from ._methods.sampling import EnKF, ParticleFilter
 from ._methods.sigma import GHF, UKF
@@ -49,6 +50,7 @@ __all__ = [
     "Log",
     "Log10",
     "Logit",
+    "Mixture",
     "Model",
     "Online",
     "ParticleFilter",

@@ -21,9 +21,9 @@ Real = jax.Array | float
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or a derivative."""
-    if len(trees) == 1 and type(trees[0]) is np.ndarray:
-        return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+    kinds = set(map(type, trees))
+    kinds = kinds if kinds == {np.ndarray} else set(map(type, jax.tree.leaves(trees)))
+    return kinds != {np.ndarray} and any(issubclass(kind, jax.core.Tracer) for kind in kinds)  # pyright: ignore
 
 
 def namespace(*trees: object) -> Any:

@@ -133,7 +133,7 @@ def _stack(results: list[Result], subjects: tuple[str, ...]) -> Result:
     rows = max(map(len, results))
 
     def padded(result: Result) -> Result:
-        fields = {name: jax.tree.map(lambda a: pad(a, rows, np.nan), getattr(result, name)) for name in result._by_row}
+        fields = {name: jax.tree.map(lambda a: pad(a, rows, np.nan), getattr(result, name)) for name in (*result._by_row, "_doubts")}
         return replace(result, data=None, **fields)
 
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, results))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import AnyArray, as_floats, brief, is_traced, namespace
 from .._base.errors import InputError
+from .._gaussian.skewed import Stretch
 from .scales import Scale
 
 
@@ -23,26 +24,28 @@ def tails(level: float) -> tuple[float, float]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
-    """A belief that is Gaussian on `scale`.
+    """A belief about one quantity: Gaussian on `scale`, but for the skew that censored readings leave.
 
-    `mean` and `sd` are on the scale. `median`, `interval` and `probability` are in natural units. From a filter, each
-    has shape (rows, ...), or (subjects, rows, ...) for a batch. `estimate[-1]` is the last row of a series.
+    `mean` and `sd` are on the scale. `median`, `interval` and `probability` are in natural units, and follow the
+    skew. From a filter, each has shape (rows, ...), or (subjects, rows, ...) for a batch. `estimate[-1]` is the last
+    row of a series.
     """
 
     mean: AnyArray
     sd: AnyArray
     scale: Scale = dataclasses.field(metadata={"static": True})
     _bounds: tuple[AnyArray, AnyArray] | None = None
+    _cumulants: tuple[AnyArray, AnyArray] | None = None  # the skewness and the excess kurtosis, on the scale
 
     @property
     def median(self) -> AnyArray:
         """The median, in natural units, of the shape of `mean`."""
-        return self._natural(self.mean)
+        return self._natural(self._at_score(0.0))
 
     def interval(self, level: float = 0.95) -> tuple[AnyArray, AnyArray]:
         """The central interval `(lower, upper)` with this probability, in natural units, each shaped like `mean`."""
-        half = float(scipy.special.ndtri(tails(level)[1])) * self.sd
-        return self._natural(self.mean - half), self._natural(self.mean + half)
+        score = float(scipy.special.ndtri(tails(level)[1]))
+        return self._natural(self._at_score(-score)), self._natural(self._at_score(score))
 
     def probability(self, *, below: ArrayLike | None = None, above: ArrayLike | None = None) -> AnyArray:
         """The probability of lying under `below`, or over `above`, in natural units. Give one of the two.
@@ -56,14 +59,23 @@ class Estimate:
         if self._bounds is not None:
             least, most = xp.maximum(least, self._bounds[0]), xp.minimum(most, self._bounds[1])
         scaled = xp.where(limit <= least, -np.inf, xp.where(limit >= most, np.inf, self.scale.forward(limit)))
-        with np.errstate(all="ignore"):
-            gap = scaled - self.mean if above is None else self.mean - scaled
-            standard = xp.where((scaled == self.mean) & (self.sd == 0), -np.inf, gap / self.sd)
+        score = self._score(scaled)
+        standard = xp.where((scaled == self.mean) & (self.sd == 0), -np.inf, score if above is None else -score)
         return (jax.scipy.special if is_traced(standard) else scipy.special).ndtr(standard)
 
     def __getitem__(self, index: Any) -> "Estimate":
         """Some of its entries, as for an array."""
         return jax.tree.map(lambda array: array[index], self)
+
+    def _at_score(self, score: AnyArray) -> AnyArray:
+        """The quantile, on the scale, that a standard normal has at `score`."""
+        return self.mean + self.sd * (score if self._cumulants is None else Stretch.of(*self._cumulants).value(score))
+
+    def _score(self, scaled: AnyArray) -> AnyArray:
+        """The inverse of `_at_score`."""
+        with np.errstate(all="ignore"):
+            standard = (scaled - self.mean) / self.sd
+            return standard if self._cumulants is None else Stretch.of(*self._cumulants).score(standard)
 
     def _natural(self, value: AnyArray) -> AnyArray:
         natural = self.scale.inverse(value)

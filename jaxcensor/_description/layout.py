@@ -53,7 +53,7 @@ class Layout:
     def names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self)
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(math.prod(scale.shape) for _, scale in self)
 

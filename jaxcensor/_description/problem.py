@@ -20,6 +20,7 @@ from .._tuned import fusable
 from .layout import Layout, Values, named_tuple
 from .model import Model, replace
 from .named import Named
+from .scales import Identity
 from .system import Prior, System, output_layout, state_layout, tracked_layout
 
 Inputs = Mapping[str, Array]
@@ -115,6 +116,10 @@ class Problem:
             return jnp.where(closed, self.layout.forward(jnp.where(closed, side, 0.5)), open_end)
 
         return on_scale(lower, -jnp.inf), on_scale(upper, jnp.inf)
+
+    def relative(self) -> np.ndarray:
+        """Which states have units on their scale, so that errors in them must be judged relative to their size."""
+        return self.states.mask(name for name, scale in self.states if isinstance(scale, Identity))
 
     def sources_first(self) -> np.ndarray:
         """The coordinates in order: tracked parameters, states with process noise, and the states that these drive."""

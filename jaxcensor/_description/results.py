@@ -9,6 +9,7 @@ from .._base.arrays import AnyArray, is_traced
 from .._base.errors import InputError
 from . import tables
 from .data import Data
+from .doubting import Doubts, summarised
 from .estimate import Estimate
 from .failure import describe_failure
 from .scales import forward_interval, open_ends
@@ -46,8 +47,8 @@ class Run(Rows):
 
 def describe_failures(subjects: tuple[str, ...], failures: np.ndarray, most: int | None = None) -> str | None:
     failed = np.flatnonzero(failures[:, 0])
-    lines = [f"Subject {subjects[index]!r}: {describe_failure(*failures[index])}" for index in failed[:most]]
-    return "\n".join(lines + [f"... and {len(failed) - len(lines)} more."] * (len(failed) > len(lines))) or None
+    lines = [f"Subject {subjects[index]!r}: {describe_failure(*failures[index])}" for index in failed]
+    return summarised(lines, most or len(lines)) or None
 
 
 class Result(Run):
@@ -61,6 +62,7 @@ class Result(Run):
       `running_log_likelihood` has shape (rows,).
     - `process_sd`, `observation_sd`: with `adapt`, their history by name, of shape (rows, ...).
     - `effective_size`: from a `ParticleFilter`, shape (rows,). `steps`: how many the ODE solver attempted.
+    - `converged`: whether the passes of `smooth` settled. One pass settles only a linear model. Other verbs give true.
 
     A batch has a leading axis of subjects, and NaN after a shorter series ends. `batch["7"]` is one subject by label,
     and `batch[7]` by position.
@@ -79,11 +81,18 @@ class Result(Run):
     observation_sd: dict[str, AnyArray]
     effective_size: AnyArray
     steps: AnyArray
+    converged: AnyArray
+    _doubts: Doubts | None
     _at_data_rows: bool = eqx.field(static=True)
     _by_row = (
         *("times", "states", "parameters", "outputs", "predicted", "cov", "running_log_likelihood"),
         *("process_sd", "observation_sd", "effective_size"),
     )
+
+    @property
+    def doubts(self) -> list[str]:
+        """A line for each row at which a Gaussian method's estimate may be wrong, with its subject and the reason."""
+        return [] if self._doubts is None else self._doubts.lines(self.subjects)
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":
         """A table with a line for each row and quantity.
@@ -155,6 +164,7 @@ class Result(Run):
                 for name, count in misses.items()
                 if count
             ]
+        lines += [summarised(doubts, 3)] if (doubts := self.doubts) else []
         return "\n".join(lines + [self.error] * (not np.all(self.ok)))  # pyright: ignore
 
 

@@ -21,6 +21,7 @@ class Rows(eqx.Module):
     subjects: eqx.AbstractVar[tuple[str, ...] | None]
 
     _by_row: ClassVar[tuple[str, ...]] = ()  # the fields whose arrays have an axis of rows
+    __getattribute__ = object.__getattribute__  # Equinox's makes a pytree of each method, which slows every call
 
     def _first_rows(self, count: int) -> Self:
         """This series, cut to its first `count` rows."""

@@ -73,7 +73,7 @@ def censored(result: Any, intervals: Intervals, level: float) -> "DataFrame":
         limits = result.data.intervals(name) if name in result.data.outputs else (np.full(ends[0].shape, np.nan),) * 2
         columns: dict[str, AnyArray] = {"limit_lower": limits[0], "limit_upper": limits[1]}
         for column, quantile in zip(("median", "lower", "upper"), (0.5, *tails(level))):
-            scaled = truncated_quantile(quantile, np.asarray(predicted.mean), np.asarray(predicted.sd), *ends)
+            scaled = predicted._at_score(_score_within(predicted, quantile, *ends))
             columns[column] = np.clip(predicted._natural(scaled), *limits)
         quantities["output", name] = columns | {
             f"output_{k}": v for k, v in _natural(result.outputs[name], level).items()
@@ -82,17 +82,16 @@ def censored(result: Any, intervals: Intervals, level: float) -> "DataFrame":
     return table[table.limit_lower < table.limit_upper].drop(columns="kind").reset_index(drop=True)  # pyright: ignore
 
 
+def _score_within(estimate: Estimate, level: AnyArray, lower: AnyArray, upper: AnyArray) -> np.ndarray:
+    """The normal score of a quantile of the estimate, once it is known to lie in this interval."""
+    ends = [np.asarray(estimate._score(end)) for end in (lower, upper)]
+    return np.nan_to_num(np.where(lower == upper, ends[0], truncated_quantile(level, 0.0, 1.0, *ends)), posinf=0, neginf=0)
+
+
 def residuals(predicted: Mapping[str, Estimate], intervals: Intervals, seed: int) -> dict[str, np.ndarray]:
     random, residuals = np.random.default_rng(seed), {}
     for name in sorted(predicted):
-        mean, sd, lower, upper = map(
-            np.asarray, (predicted[name].mean, predicted[name].sd, intervals[0][name], intervals[1][name])
-        )
-        drawn = np.where(
-            lower == upper, lower, truncated_quantile(random.uniform(size=mean.shape), mean, sd, lower, upper)
-        )
-        with np.errstate(all="ignore"):
-            residuals[name] = np.where(
-                (np.isfinite(lower) | np.isfinite(upper)) & (sd > 0), (drawn - mean) / sd, np.nan
-            )
+        one, lower, upper = predicted[name], np.asarray(intervals[0][name]), np.asarray(intervals[1][name])
+        scores = _score_within(one, random.uniform(size=lower.shape), lower, upper)
+        residuals[name] = np.where((np.isfinite(lower) | np.isfinite(upper)) & (one.sd > 0), scores, np.nan)
     return {name: residuals[name] for name in predicted}

@@ -25,6 +25,14 @@ class Gaussian(NamedTuple):
         start = len(self.mean) - size
         return Gaussian(self.mean[start:], self.cov[start:, start:])
 
+    def without(self, start: int, count: int) -> "Gaussian":
+        """The marginal of all but these coordinates."""
+
+        def cut(array: Array) -> Array:
+            return jnp.concatenate([array[:start], array[start + count :]])
+
+        return Gaussian(cut(self.mean), cut(cut(self.cov).T))
+
     def padded(self, count: int) -> "Gaussian":
         """With `count` more coordinates, each exactly zero."""
         return Gaussian(jnp.pad(self.mean, (0, count)), jnp.pad(self.cov, (0, count)))
@@ -78,7 +86,8 @@ def condition(belief: Gaussian, functional: Array, gain: Array, cross: Array, sh
     return Gaussian(belief.mean + gain * shift, symmetric(twice))
 
 
-def _gain(cross: Float[Array, "k n"], cov: Float[Array, "k k"]) -> Float[Array, "n k"]:
+def regression(cross: Float[Array, "k n"], cov: Float[Array, "k k"]) -> Float[Array, "n k"]:
+    """The slopes of n quantities on k others, which have this covariance with them and among themselves."""
     # After a diffuse prior, a real direction may keep only a few roundings' worth of its variance.
     whitener = factorise(cov, share=16 * epsilon())[1]
     return matmul(matmul(whitener, cross).T, whitener)
@@ -86,7 +95,7 @@ def _gain(cross: Float[Array, "k n"], cov: Float[Array, "k k"]) -> Float[Array, 
 
 def revise(belief: Gaussian, cross: Float[Array, "k n"], before: Gaussian, after: Gaussian) -> Gaussian:
     """The belief once something jointly Gaussian with it, with covariance `cross`, moves from `before` to `after`."""
-    gain = _gain(cross, before.cov)
+    gain = regression(cross, before.cov)
     cov = belief.cov + matmul(matmul(gain, after.cov - before.cov), gain.T)
     return Gaussian(belief.mean + matmul(gain, after.mean - before.mean), symmetric(cov))
 
@@ -107,18 +116,21 @@ def rows(array: Array, indices: Array) -> Array:
     return lax.map(row, indices.astype(jnp.uint32))
 
 
-def smooth_back(filtered: Gaussian, kept: Array, maps: Sequence[Affine], later: Gaussian) -> Gaussian:
+def smooth_back(filtered: Gaussian, kept: Array, maps: Sequence[Affine], later: Gaussian) -> tuple[Gaussian, Array, Array]:
     """One Rauch-Tung-Striebel step. The coordinates `kept` went through `maps`, and are now known to be `later`.
 
     With the maps as x -> Mx + noise N, the covariance is (I - GM)P(I - GM)' + G(N + later)G'. Unlike the usual form,
-    this subtracts no large variances from each other.
+    this subtracts no large variances from each other. Also returns the gain G, and the costate: the surprise in
+    `later` over its predicted covariance.
     """
     unit = jnp.eye(len(filtered.mean))
     slope, given = rows(unit, kept), Gaussian(rows(filtered.mean, kept), jnp.zeros_like(later.cov))
     for affine in maps:
         slope, given = _push(affine, slope), transform(given, affine)
     cross = matmul(slope, filtered.cov)
-    gain = _gain(cross, symmetric(matmul(cross, slope.T)) + given.cov)
+    surprise = later.mean - given.mean
+    both = regression(jnp.concatenate([cross, surprise[:, None]], 1), symmetric(matmul(cross, slope.T)) + given.cov)
+    gain, costate = both[:-1], both[-1]
     rest = unit - matmul(gain, slope)
     cov = matmul(matmul(rest, filtered.cov), rest.T) + matmul(matmul(gain, given.cov + later.cov), gain.T)
-    return Gaussian(filtered.mean + matmul(gain, later.mean - given.mean), symmetric(cov))
+    return Gaussian(filtered.mean + matmul(gain, surprise), symmetric(cov)), gain, costate

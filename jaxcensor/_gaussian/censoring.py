@@ -18,13 +18,21 @@ from .._base.errors import InputError, check_names
 from .._tuned import matmul
 from .belief import Affine, Gaussian, revise, rows, take
 from .box import RULES, Rule, restrict
-from .sites import Site, absorb_rows, is_reading, sweep
+from .sites import Site, absorb_rows, is_reading, no_sites, retire, sweep
 
 
 class Update(NamedTuple):
     joint: Gaussian  # of the state, the remembered readings, and this row's
     sites: Float[Array, "slots_and_outputs 7"]
     log_likelihood: Array
+
+
+class Skew(NamedTuple):
+    """How a belief about the state departs from a Gaussian: through k standardised coordinates that are not."""
+
+    cross: Float[Array, "size k"]  # their covariance with the state
+    skewness: Float[Array, " k"]
+    kurtosis: Float[Array, " k"]  # in excess of a normal's
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,9 +50,17 @@ class Censoring:
         """The intervals, in natural units, that the filter will be given."""
         return lower, upper
 
-    def engine(self) -> "Censoring":
-        """The rule that runs after `rewrite`. Rules that share one share its compiled code."""
+    def engine(self, outputs: int) -> "Censoring":
+        """The rule that runs after `rewrite`, for this many outputs. Rules that share one share its compiled code."""
         return self
+
+    def no_memory(self) -> Array:
+        """What is known of the slots before any reading."""
+        return no_sites(self.slots)
+
+    def with_empty_row(self, sites: Array, outputs: int) -> Array:
+        """The sites as `update` would return them for a row with no readings."""
+        return jnp.concatenate([sites, no_sites(outputs)])
 
     def carried(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """The intervals that inform the belief which is carried forward."""
@@ -64,12 +80,25 @@ class Censoring:
         """The belief to report, and two terms for the log-likelihood: one for good, one until the next row."""
         return update.joint, jnp.zeros(()), jnp.zeros(())
 
+    def skew(self, belief: Gaussian, sites: Array, size: int) -> Skew | None:
+        """Of the first `size` coordinates, if the rule keeps any."""
+        return None
+
+    def widened(self, update: Update, joint: Gaussian) -> Array:
+        """The sites, once something other than a reading has changed the belief to `joint`."""
+        return retire(update.sites, update.joint, joint)
+
+    def forget(self, update: Update) -> tuple[Gaussian, Array, Array]:
+        """Marginalise all but the state and the slots. Also returns the sites and the coordinates that are kept."""
+        return _forget(update, self.slots)
+
 
 @dataclasses.dataclass(frozen=True)
 class Window(Censoring):
     """Keep the last `size` censored readings in the posterior, and refit them by expectation propagation at each row.
 
-    An older reading is marginalised out, so what it said stays. The cost of a step is constant. The default rule.
+    An older reading is marginalised out, so what it said stays. The cost of a step is constant. Through a long
+    censored run its intervals grow too narrow.
     """
 
     size: int = 8
@@ -141,7 +170,7 @@ class Drop(Censoring):
         value = namespace(lower, upper).where(lower == upper, lower, np.nan)
         return value, value
 
-    def engine(self) -> Censoring:
+    def engine(self, outputs: int) -> Censoring:
         return Window(0)
 
 
@@ -166,24 +195,33 @@ class Substitute(Censoring):
         value = xp.where(below & above, np.nan, value)
         return value, value
 
-    def engine(self) -> Censoring:
+    def engine(self, outputs: int) -> Censoring:
         return Window(0)
 
 
-def _join(belief: Gaussian, readings: Affine, lower: Array, upper: Array) -> tuple[Gaussian, Array, Array]:
-    """Append a row's readings to the belief, and absorb each once.
+def with_noise(belief: Gaussian, readings: Affine) -> tuple[Gaussian, Array, Array]:
+    """The belief with a row's noise appended, and each reading as `functional · x + offset`.
 
-    The noise gets coordinates of its own while that happens, so that rounding does not lose it beside a wide prior.
+    The noise has coordinates of its own while the row is taken in, so that rounding does not lose it beside a wide prior.
     """
     size, (count, states) = len(belief.mean), readings.slope.shape
-    extended = belief.padded(count)
-    extended = Gaussian(extended.mean, extended.cov + jnp.pad(readings.noise, (size, 0)))
+    mean, cov = belief.padded(count)
     functionals = jnp.concatenate([readings.slope, jnp.zeros((count, size - states)), jnp.eye(count)], axis=1)
-    offsets = readings.at(jnp.zeros(states))
-    (mean, cov), log_likelihood, sites = absorb_rows(extended, functionals, offsets, lower, upper)
-    cross = matmul(functionals, cov)
+    return Gaussian(mean, cov + jnp.pad(readings.noise, (size, 0))), functionals, readings.at(jnp.zeros(states))
+
+
+def joined(extended: Gaussian, functionals: Array, offsets: Array) -> Gaussian:
+    """With the readings in place of their noise."""
+    (mean, cov), size, cross = extended, len(extended.mean) - len(offsets), matmul(functionals, extended.cov)
     cov = jnp.block([[cov[:size, :size], cross[:, :size].T], [cross[:, :size], matmul(cross, functionals.T)]])
-    return Gaussian(jnp.concatenate([mean[:size], matmul(functionals, mean) + offsets]), cov), log_likelihood, sites
+    return Gaussian(jnp.concatenate([mean[:size], matmul(functionals, mean) + offsets]), cov)
+
+
+def _join(belief: Gaussian, readings: Affine, lower: Array, upper: Array) -> tuple[Gaussian, Array, Array]:
+    """Append a row's readings to the belief, and absorb each once."""
+    extended, functionals, offsets = with_noise(belief, readings)
+    extended, log_likelihood, sites = absorb_rows(extended, functionals, offsets, lower, upper)
+    return joined(extended, functionals, offsets), log_likelihood, sites
 
 
 def _last_live(sites: Array, most: Real, length: int) -> Array:
@@ -194,7 +232,7 @@ def _last_live(sites: Array, most: Real, length: int) -> Array:
     return jnp.where(match.any(1), (match * positions).sum(1), len(sites))
 
 
-def forget(update: Update, slots: int) -> tuple[Gaussian, Array, Array]:
+def _forget(update: Update, slots: int) -> tuple[Gaussian, Array, Array]:
     """Marginalise all but the state and the last `slots` live readings. Also returns the coordinates kept."""
     states = len(update.joint.mean) - len(update.sites)
     order = _last_live(update.sites, slots, slots)

@@ -23,7 +23,7 @@ def log_density(residual: Real, variance: Real) -> Array:
     return -0.5 * (residual**2 / variance + jnp.log(variance)) - LOG_ROOT_TWO_PI
 
 
-def _tail(standard: Real) -> Array:
+def upper_tail(standard: Real) -> Array:
     """P(Z > standard)."""
     return 0.5 * erfc(standard * math.sqrt(0.5))
 
@@ -55,7 +55,7 @@ def truncated_normal(mean: Real, variance: Real, lower: Real, upper: Real) -> tu
 
     def closed_form() -> tuple[Array, Array, Array]:
         a, b = jnp.where(wide, jnp.maximum(near, -_FAR), -1.0), jnp.where(wide, jnp.minimum(far, _FAR), 1.0)
-        outside = _tail(-a) + _tail(b)
+        outside = upper_tail(-a) + upper_tail(b)
         at_a, at_b = (jnp.exp(-0.5 * end**2 - LOG_ROOT_TWO_PI) / (1 - outside) for end in (a, b))
         shift = at_a - at_b
         return jnp.log1p(-outside), mean + sign * sd * shift, variance * (1 + a * at_a - b * at_b - shift**2)
@@ -89,7 +89,7 @@ def draw_truncated(uniform: Real, mean: Real, sd: Real, lower: Real, upper: Real
     distant = ~sliver & (near > 5)
     plain = ~(sliver | distant)
 
-    beyond_near, beyond_far = _tail(jnp.where(plain, near, 0.0)), _tail(jnp.where(plain, far, 1.0))
+    beyond_near, beyond_far = upper_tail(jnp.where(plain, near, 0.0)), upper_tail(jnp.where(plain, far, 1.0))
     mass = beyond_near - beyond_far
     inverted = -ndtri(jnp.minimum(beyond_near - uniform * mass, 1 - epsilon()))
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._base.arrays import AnyArray, Real, epsilon
 from .._tuned import recomputed
 from .belief import Gaussian, condition, project
-from .linalg import diagonal, entry, with_entry
+from .linalg import diagonal, entry, ratio, with_entry
 from .normal import log_density, truncated_normal
 
 Carry = TypeVar("Carry")
@@ -70,7 +70,8 @@ def absorb(
     """Take in lower <= functional · x + offset <= upper, where equal ends are a measurement.
 
     Returns the belief, the log probability (a density for a measurement), and the new site. If the quantity is
-    already known exactly, nothing changes, and the log probability is 0 or -inf.
+    already known exactly, nothing changes, and the log probability is 0 or -inf. One object for both ends spares
+    compiling the censored case.
     """
     cross, variance, uncertain = project(belief, functional)
     mean = (functional * belief.mean).sum() + offset
@@ -83,11 +84,38 @@ def absorb(
         site, log_mass, spread = _fit(mean, variance, lower, upper)
         return log_mass, site.anchor - mean, spread, site.pack()
 
-    log_mass, shift, spread, site = lax.cond(lower == upper, measured, censored)
-    slack = epsilon() ** 0.3 * (jnp.abs(functional * belief.mean).sum() + jnp.abs(mean))
-    known = jnp.where((lower - slack <= mean) & (mean <= upper + slack), 0.0, -jnp.inf)
+    log_mass, shift, spread, site = measured() if upper is lower else lax.cond(lower == upper, measured, censored)
+    known = log_certainty(belief, functional, offset, lower, upper)
     belief = condition(belief, functional, jnp.where(uncertain, cross / variance, 0.0), cross, shift, spread)
     return belief, jnp.where(uncertain, log_mass, known), jnp.where(uncertain, site, 0.0)
+
+
+def log_certainty(belief: Gaussian, functional: Array, offset: Real, lower: Real, upper: Real) -> Array:
+    """For a quantity that is known exactly: 0 if it lies in the interval, give or take rounding, and -inf if not."""
+    mean = (functional * belief.mean).sum() + offset
+    slack = epsilon() ** 0.3 * (jnp.abs(functional * belief.mean).sum() + jnp.abs(mean))
+    return jnp.where((lower - slack <= mean) & (mean <= upper + slack), 0.0, -jnp.inf)
+
+
+def impose(belief: Gaussian, functional: Array, offset: Real, site: Site) -> Gaussian:
+    """Multiply the belief by a site on functional · x + offset."""
+    cross, variance, uncertain = project(belief, functional)
+    spread = variance / (1 + site.precision * variance)
+    shift = spread * (site.slope - site.precision * ((functional * belief.mean).sum() + offset - site.anchor))
+    return condition(belief, functional, uncertain * ratio(cross, variance), cross, shift, spread)
+
+
+def refitted(mean: Array, variance: Array, packed: Array, share: Array) -> Array:
+    """This share of the way from a site, whose reading has this marginal, to the one that its cavity asks for."""
+    old = Site.unpack(packed)
+
+    def refit() -> Array:
+        new = _fit(*cavity(mean, variance, old), old.lower, old.upper)[0]
+        slope = old.slope - old.precision * (new.anchor - old.anchor)
+        precision = old.precision + share * (new.precision - old.precision)
+        return new._replace(slope=slope + share * (new.slope - slope), precision=precision, live=old.live).pack()
+
+    return lax.cond((old.live > 0) & (variance > 0), refit, lambda: packed)
 
 
 def sweep(belief: Gaussian, sites: Float[Array, "k 7"]) -> tuple[Gaussian, Float[Array, "k 7"], Array]:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,14 +14,15 @@ from .._base import limits
 from .._base.arrays import AnyArray, is_traced, namespace
 from .._base.errors import InputError, SolverError, warn
 from .._description.data import Data
+from .._description.doubting import Doubts, summarised
 from .._description.failure import describe_failure
 from .._description.model import replace
-from .._description.results import Run, describe_failures
+from .._description.results import Result, Run, describe_failures
 from .._description.system import output_layout, state_layout, tracked_layout
 from . import batches
 from .compiled import Task
 from .job import Job, Packed, to_host_arrays
-from .options import Options
+from .options import Options, Summarise
 from .packing import padded_length
 
 
@@ -60,8 +61,8 @@ def _elements(job: Job) -> int:
     """Roughly how many numbers the analysis of one series holds at once."""
     size, outputs = (state_layout(job.system) + tracked_layout(job.system)).size, output_layout(job.system).size
     joint = size + outputs + job.settings.censoring.slots
-    matrices = joint**2 + 4 * size**2 if job.settings.passes else size**2 * job.settings.covariance
-    return padded_length(job.data.times.shape[-1], 16) * (2 * size + 6 * outputs + matrices)
+    matrices = joint**2 + 6 * size**2 + 50 * joint if job.settings.passes else size**2 * job.settings.covariance
+    return padded_length(job.data.times.shape[-1], 16) * (4 * size + 10 * outputs + 4 + matrices)
 
 
 def execute(job: Job, options: Options, verb: Callable[[Job], Run], label: str) -> Any:
@@ -71,10 +72,11 @@ def execute(job: Job, options: Options, verb: Callable[[Job], Run], label: str) 
     limits.check_limit("The count of numbers in the result", _elements(job) * kept, limits.ELEMENTS, advice)
     work = functools.partial(_summarised, verb, options.summary)
     if job.data.subjects is None or is_traced(job.system, job.stacked, job.data, job.seed):
-        failures, output = work(job)
+        health, output = work(job)
     else:
         with contextlib.closing(_in_chunks(work, job, options, label)) as outputs:
-            failures, output = _join(outputs, job.data.subjects)
+            health, output = _join(outputs, job.data.subjects)
+    failures = health.failures
     if is_traced(failures):
         if options.throw and job.data.subjects is None:
             message = "jaxcensor: the run failed. Call it outside jit to learn why, or pass throw=False and read .ok."
@@ -86,20 +88,45 @@ def execute(job: Job, options: Options, verb: Callable[[Job], Run], label: str) 
             )
     elif options.throw and (message := describe_failure(*failures)):
         raise SolverError(message)
+    if not is_traced(failures):
+        warn_of_doubts(health, job.data.subjects, job.settings.passes)
     return output
 
 
-def _summarised(verb: Callable[[Job], Run], summary: Callable[[Any], Any] | None, job: Job) -> tuple[AnyArray, Any]:
+class Health(NamedTuple):
+    """What is told of each subject, even if only a summary is kept."""
+
+    failures: AnyArray
+    converged: AnyArray = True
+    doubts: Doubts | None = None  # the first
+
+    @classmethod
+    def of(cls, run: Run) -> "Health":
+        if not isinstance(run, Result) or is_traced(run):
+            return cls(run._failure, run.ok)
+        return cls(run._failure, run.converged, run._doubts and run._doubts.first())
+
+
+def warn_of_doubts(health: Health, subjects: tuple[str, ...] | None, passes: int = 0) -> None:
+    unsettled = np.flatnonzero(~health.converged & (health.failures[..., 0] == 0))
+    if passes > 1 and len(unsettled):
+        whose = "" if subjects is None else f" for {len(unsettled)} of {len(subjects)} subjects, such as {subjects[unsettled[0]]!r}"
+        warn(f"The smoother did not settle in {passes} passes{whose}; see .converged. Raise iterations.")
+    if lines := [] if health.doubts is None else health.doubts.lines(subjects):
+        warn(f"Estimates may be wrong from here on; see .doubts.\n{summarised(lines, 5)}")
+
+
+def _summarised(verb: Callable[[Job], Run], summary: Summarise | None, job: Job) -> tuple[Health, Any]:
     run = verb(job)
     # A summary is copied, or a view in it would keep its whole chunk alive.
-    return run._failure, run if summary is None else jax.tree.map(lambda a: namespace(a).array(a), summary(run))
+    return Health.of(run), run if summary is None else jax.tree.map(lambda a: namespace(a).array(a), summary(run))
 
 
 def _in_chunks(work: Callable[[Job], Any], job: Job, options: Options, label: str) -> Generator[Any]:
     parts, workers = chunks(job, options)
     with batches.progress_bar(label, len(job.data), options.progress) as advance:
         for output in batches.run_all(work, parts, workers, options.client):
-            advance(len(output[0]))
+            advance(len(output[0].failures))
             yield output
 
 
@@ -107,7 +134,7 @@ def _join(outputs: Iterator[Any], subjects: tuple[str, ...]) -> Any:
     """Concatenate pytrees along their axis of subjects. Each is copied as it comes, so that none is held twice."""
     whole, start = None, 0
     for output in outputs:
-        output, place = _relabel(output, None), slice(start, start + len(output[0]))
+        output, place = _relabel(output, None), slice(start, start + len(output[0].failures))
         if whole is None:
             whole = jax.tree.map(lambda a: np.empty_like(a, shape=(len(subjects), *np.shape(a)[1:]), order="C"), output)
         whole, start = jax.tree.map(functools.partial(_put, place), whole, output), place.stop

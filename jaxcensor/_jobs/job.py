@@ -114,7 +114,7 @@ def prepare(systems: Systems, data: Data, options: Options, passes: int = 0, tim
     assert isinstance(system, System)
     settings = dataclasses.replace(settings, code=code_version(system.model))
     check(system, data, options.censoring)
-    warn_of_unannounced_breaks(as_arrays(system), data, start_time(system, data), times, settings.code)
+    warn_of_unannounced_breaks(system, data, start_time(system, data), times, settings.code)
     return Job(settings, options.censoring, system, stacked, data, options.seed, times)
 
 

@@ -12,6 +12,7 @@ from .._base.arrays import AnyArray
 from .._base.errors import InputError, check_names
 from .._description.system import System, output_layout, state_layout, tracked_layout
 from .._gaussian.censoring import Censoring, Joint, Window
+from .._gaussian.mixture import Mixture
 from .._methods.extended import EKF
 from .._methods.moments import GaussianMethod
 from .._methods.ode import Integrator
@@ -38,7 +39,7 @@ class Options:
     """See `jaxcensor.filter`."""
 
     method: Integrator = EKF()
-    censoring: Censoring = Window()
+    censoring: Censoring = Mixture()
     adapt: Adaptive | None = None
     key: Key | None = None
     throw: bool = True
@@ -62,7 +63,7 @@ class Options:
     def __post_init__(self) -> None:
         for name, kind, example in [
             ("method", Integrator, "EKF"),
-            ("censoring", Censoring, "Window"),
+            ("censoring", Censoring, "Mixture"),
             ("adapt", Adaptive | None, "Adaptive"),
         ]:
             if not isinstance(getattr(self, name), kind):
@@ -82,16 +83,16 @@ class Options:
         """The static part of a run on this system, or the reason why there can be none."""
         if not isinstance(system, System):
             raise InputError(f"Expected a jc.System; got {type(system).__name__}.")
-        method, rule, name = self.method, self.censoring.engine(), type(self.method).__name__
         size, outputs = (state_layout(system) + tracked_layout(system)).size, output_layout(system).size
+        method, rule, name = self.method, self.censoring.engine(outputs), type(self.method).__name__
         if self.adapt is not None and isinstance(rule, Joint):
             raise InputError(
-                "Adaptive needs each update's posterior, which Joint does not carry forward. Use Window()."
+                "Adaptive needs each update's posterior, which Joint does not carry forward. Use Mixture()."
             )
         if isinstance(method, GaussianMethod):
             method.check_size(size)
             limits.check_limit("The number of outputs", outputs, limits.GAUSSIAN_STATES, "Use EnKF.")
-            rule = Window(rule.slots) if passes else rule  # the paper gives Joint no smoother
+            rule = Window(rule.slots) if passes and isinstance(rule, Joint) else rule  # the paper gives Joint no smoother
             return Settings(method, rule, self.adapt, self.covariance is not False, passes)
         needs = {"smooth": passes > 0, "Joint": isinstance(rule, Joint), "Adaptive": self.adapt is not None}
         for feature in (feature for feature, wanted in needs.items() if wanted):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .._base.arrays import AnyArray, as_floats, is_traced, namespace, pad, take_rows
 from .._base.errors import InputError, warn
 from .._description.data import Data, as_times
+from .._description.doubting import Doubts
 from .._description.estimate import Estimate
 from .._description.layout import Layout
 from .._description.model import replace
@@ -41,17 +42,17 @@ def last_row(array: AnyArray, times: AnyArray) -> AnyArray:
 
 def estimates(layout: Layout, marginals: Marginals, system: System | None = None) -> dict[str, Estimate]:
     """An `Estimate` for each name, with its bounds if a system is given."""
-    means, sds, named = layout.split(marginals.mean), layout.split(marginals.sd), {}
+    (means, sds, *higher), named = [layout.split(moment) for moment in marginals if moment is not None], {}
     for name, scale in layout:
         bounds = None if system is None else (system.initial | system.track)[name].bounds
         bounds = jax.tree.map(lambda end, like=means[name]: namespace(end).broadcast_to(end, like.shape), bounds)
-        named[name] = Estimate(means[name], sds[name], scale, bounds)
+        named[name] = Estimate(means[name], sds[name], scale, bounds, (higher[0][name], higher[1][name]) if higher else None)
     return named
 
 
 def analyse(job: Job, verb: str, second_pass: bool = False) -> Result:
     """Pack a job, run it, and name what comes back."""
-    data, _, rows = (job.data, None, None) if job.times is None else with_extra_rows(job.data, job.times)
+    data, own, rows = (job.data, None, None) if job.times is None else with_extra_rows(job.data, job.times)
     wider = dataclasses.replace(job, data=data)
     packed = wider.pack()
     output = packed.analyse(job.settings)
@@ -61,17 +62,18 @@ def analyse(job: Job, verb: str, second_pass: bool = False) -> Result:
         failure, status, report = packed._replace(series=packed.series._replace(fixed=final)).analyse(job.settings)
         xp, sound = namespace(output, failure), output.failure[..., :1] == 0
         output = Output(xp.where(sound, failure, output.failure), status, report._replace(valid=report.valid & sound))
-    return replace(as_result(wider, verb, output, rows), data=job.data)
+    return replace(as_result(wider, verb, output, rows, own), data=job.data)
 
 
-def as_result(job: Job, verb: str, output: Output, rows: AnyArray = None) -> Result:
-    """With all the rows of the job's data, or those listed."""
+def as_result(job: Job, verb: str, output: Output, rows: AnyArray = None, own: AnyArray = None) -> Result:
+    """With all the rows of the job's data, or those listed, in which case `own` lists the user's."""
     (failure, status, report), system, times, xp = output, job.system, job.data.times, namespace(output)
     states, tracked, outputs = state_layout(system), tracked_layout(system), output_layout(system)
     log_likelihood = xp.where(failure[..., 0] == 0, last_row(report.log_likelihood, times), -np.inf)[()]
     report = blanked(report)
     if report.summary.effective_size is not None and not is_traced(report):
         _warn_of_collapse(report.summary.effective_size, job)
+    doubts = None if report.summary.doubts is None else _doubts(times, own, report.summary.doubts)
     if rows is not None:
         times, report = take_rows(times, rows), jax.tree.map(lambda array: take_rows(array, rows), report)
     layout, summary = states + tracked, report.summary
@@ -95,8 +97,19 @@ def as_result(job: Job, verb: str, output: Output, rows: AnyArray = None) -> Res
         observation_sd={} if report.noise is None else outputs.split(report.noise.observation),
         effective_size=summary.effective_size,
         steps=status.steps,
+        converged=status.converged,
+        _doubts=doubts,
         _at_data_rows=rows is None,
     )
+
+
+def _doubts(times: AnyArray, own: AnyArray, measures: AnyArray) -> Doubts:
+    xp, numbers = namespace(times, own), np.arange(1.0, times.shape[-1] + 1)
+    if own is not None and xp is np:
+        numbers = np.zeros(times.shape)
+        np.put_along_axis(numbers, own, np.arange(1.0, own.shape[-1] + 1), -1)
+    numbers = xp.broadcast_to(numbers * (own is None or xp is np), times.shape)
+    return Doubts(times, numbers, measures[..., 0], measures[..., 1])
 
 
 def report_times(given: ArrayLike, systems: Systems, data: Data) -> AnyArray:

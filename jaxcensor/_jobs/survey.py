@@ -13,6 +13,7 @@ from .._base.versions import code_version
 from .._description.data import Data
 from .._description.problem import Inputs, Problem
 from .._description.system import System
+from .compiled import as_arrays
 from .packing import with_extra_rows
 
 _POINTS = 4096
@@ -30,7 +31,7 @@ def warn_of_unannounced_breaks(system: System, data: Data, t0: Array, until: Arr
     inputs = {key: steps.values[(0,) * data.times.ndim] for key, steps in data.inputs.items()}
     times = data.times if until is None else with_extra_rows(data, until)[0].times
     try:
-        found = _survey(system, inputs, xp.asarray(xp.min(t0)), xp.asarray(xp.nanmax(times)), version)
+        found = _survey(as_arrays(system), inputs, xp.asarray(xp.min(t0)), xp.asarray(xp.nanmax(times)), version)
     except InputError:
         return  # the run will say what is wrong with the model, once its own checks have passed
     if found is None:

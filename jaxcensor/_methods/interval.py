@@ -49,9 +49,3 @@ class Interval(NamedTuple):
     def reads_time(self) -> bool:
         """Whether the dynamics depend on the time itself."""
         return depends_on(self.drift, jnp.zeros(()), jnp.zeros(self.problem.size))
-
-    @property
-    def relative(self) -> np.ndarray:
-        """Which states have units on their scale, so that errors in them must be judged relative to their size."""
-        states = self.problem.states
-        return states.mask(name for name, scale in states if isinstance(scale, Identity))

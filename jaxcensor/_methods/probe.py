@@ -41,7 +41,7 @@ def integrate_with_probes(
         return method.integrate(field, errors, start, interval.duration, step)
     moving = interval.problem.states.size
     first = lax.stop_gradient(point(start)[:moving])
-    size = jnp.where(interval.relative & (first != 0), jnp.abs(first), 1.0)
+    size = jnp.where(interval.problem.relative() & (first != 0), jnp.abs(first), 1.0)
     probes = jnp.stack([size * np.cos(1 + 2.4 * np.arange(moving))] * of_state + [0 * size] * forced)
     floors = jnp.stack([size] * of_state + [0 * size] * forced)
 

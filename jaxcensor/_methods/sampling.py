@@ -117,7 +117,7 @@ class Sampler(Integrator):
         def member(states: Cloud) -> Array:
             return jnp.concatenate([states[:, 0], parameters[:, 0]])
 
-        errors = _CloudErrors(self, interval.relative[:, None], lax.stop_gradient(first))
+        errors = _CloudErrors(self, interval.problem.relative()[:, None], lax.stop_gradient(first))
         states, span = integrate_with_probes(self, part, field, errors, first, step, member, True)
         return jnp.concatenate([states, parameters]), span
 

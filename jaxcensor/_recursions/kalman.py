@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,20 +10,20 @@ from jaxtyping import Array
 from .._base.errors import Failure, warn
 from .._description.problem import Inputs, Noise, Problem
 from .._gaussian.belief import Affine, Gaussian, transform
-from .._gaussian.censoring import Update, forget
-from .._gaussian.linalg import covariance
+from .._gaussian.censoring import Skew, Update
+from .._gaussian.linalg import covariance, diagonal
 from .._gaussian.sites import confine, no_sites
 from .._methods.interval import Interval
 from .._methods.moments import GaussianMethod
 from .._methods.ode import Span
 from .._tuned import select
 from .adaptive import innovation_moments
+from .diagnosing import diagnose
 from .matching import match_moments
 from .observation import Outputs, Readings, marginals
 from .relinearising import Conditioned, iterated_update
 from .tracker import Marginals, Outcome, Records, Row, RowRecord, Settings, Summary
 
-Stage = Literal["interval", "jump", "row"]  # of an event, in order
 
 
 class Memory(NamedTuple):
@@ -37,7 +37,7 @@ class GaussianTracker:
         self.problem, self.settings, self.method, self.rule = problem, settings, settings.method, settings.censoring
         self.bounds = problem.bounds()
 
-    def reference(self, stage: Stage, belief: Gaussian) -> Gaussian:
+    def reference(self, belief: Gaussian) -> Gaussian:
         """The belief about the state to linearise about. For a filter it is its own."""
         return belief.leading(self.problem.size)
 
@@ -49,7 +49,7 @@ class GaussianTracker:
                 "so use UKF(), or estimate that parameter with fit."
             )
         belief = Gaussian(mean, covariance(sd, self.problem.system.initial_correlation))
-        memory = Memory(belief.padded(self.rule.slots), no_sites(self.rule.slots))
+        memory = Memory(belief.padded(self.rule.slots), self.rule.no_memory())
         if self.problem.uses_start:
             memory = self.jump(memory, lambda z: self.problem.begin(z, inputs))[0]
         return memory._replace(belief=self.confined(memory.belief, True))
@@ -57,20 +57,20 @@ class GaussianTracker:
     def advance(self, memory: Memory, interval: Interval, noise: Noise, step: Array) -> tuple[Memory, Span, Affine]:
         problem, noisy = self.problem, self.problem.noisy_size
         diffusion = covariance(noise.process, problem.system.process_correlation)[:noisy, :noisy]
-        about = self.reference("interval", memory.belief)
+        about = self.reference(memory.belief)
         affine, span = self.method.transition(interval, about, diffusion if problem.has_process_noise else None, step)
         return memory._replace(belief=transform(memory.belief, affine)), span, affine
 
     def jump(self, memory: Memory, function: Callable[[Array], Array]) -> tuple[Memory, Affine]:
-        affine = self.method.linearise(function, self.reference("jump", memory.belief), self.problem.states.size)
+        affine = self.method.linearise(function, self.reference(memory.belief), self.problem.states.size)
         return memory._replace(belief=transform(memory.belief, affine)), affine
 
     def update(self, memory: Memory, row: Row, noise: Noise) -> Outcome[Memory]:
-        readings = Readings(self.problem, self.method, row, self.reference("row", memory.belief).mean, noise)
+        readings = Readings(self.problem, self.method, row, self.reference(memory.belief).mean, noise)
         conditioned = self.condition(memory, readings)
         noise = self.adapt(memory, readings, conditioned, noise)
         carried, bounded = self.constrain(conditioned.update, readings, noise)
-        return self.report(carried, bounded, readings, self.predicted(memory, readings, conditioned), noise)
+        return self.report(memory, readings, conditioned._replace(update=carried), bounded, noise)
 
     def condition(self, memory: Memory, readings: Readings) -> Conditioned:
         """Take in the readings by the censoring rule, then mend what linearising them got wrong."""
@@ -78,8 +78,8 @@ class GaussianTracker:
         def take_in(linear: Affine) -> Update:
             return self.rule.update(*memory, linear, readings.lower, readings.upper)
 
-        prior, reference = memory.belief.leading(self.problem.size), functools.partial(self.reference, "row")
-        found = iterated_update(take_in, readings, prior, reference, damped=not self.rule.corrects_reports)
+        prior = memory.belief.leading(self.problem.size)
+        found = iterated_update(take_in, readings, prior, self.reference, damped=not self.rule.corrects_reports)
         if readings.affine or (nodes := self.method.correction_nodes(self.problem.size)) is None:
             return found
         return found._replace(update=match_moments(found.update, found.last, readings, self.rule, nodes))
@@ -96,35 +96,40 @@ class GaussianTracker:
         """The posteriors to carry and to report. With no reading only the report is bounded: extra rows do nothing."""
         if self.settings.constraint is not None:
             update = update._replace(joint=self.settings.constraint(self.problem, update.joint))
-        bounded = update._replace(joint=self.confined(update.joint, (noise.process > 0) & (readings.row.elapsed > 0)))
+        bounded = update._replace(joint=self.confined(update.joint, _fresh(noise, readings.row)))
         return update if self.bounds is None else select(readings.seen.any(), bounded, update), bounded
 
     def predicted(self, memory: Memory, readings: Readings, conditioned: Conditioned) -> Marginals:
         """The readings, given the rows before."""
         if not self.rule.corrects_reports:
-            return marginals(conditioned.first.image(memory.belief))
+            return marginals(memory.belief, self.rule.skew(*memory, self.problem.size), conditioned.first)
         informed = self.rule.posterior(Update(*memory, jnp.zeros(())))[0].leading(self.problem.size)
-        return marginals(readings.linearise(informed).image(informed))
+        return marginals(informed, through=readings.linearise(informed))
 
     def report(
-        self, carried: Update, bounded: Update, readings: Readings, predicted: Marginals, noise: Noise
+        self, memory: Memory, readings: Readings, conditioned: Conditioned, bounded: Update, noise: Noise
     ) -> Outcome[Memory]:
-        posterior, settled, provisional = self.rule.posterior(bounded)
-        summary = self.summary(posterior.leading(self.problem.size), readings.row, readings.reported(predicted))
-        belief, sites, kept = forget(carried, self.rule.slots)
+        size, row, (_, linear, carried) = self.problem.size, readings.row, conditioned
+        (posterior, settled, provisional), predicted = self.rule.posterior(bounded), self.predicted(memory, readings, conditioned)
+        skew = self.rule.skew(posterior, bounded.sites, size)
+        summary = self.summary(posterior.leading(size), skew, row, readings.reported(predicted))
+        if not self.settings.passes:
+            doubts = diagnose(readings, memory.belief.leading(size), summary.outputs, diagonal(linear.noise))
+            summary = summary._replace(doubts=doubts)
         failure = jnp.where(carried.log_likelihood + provisional == -jnp.inf, Failure.IMPOSSIBLE, Failure.NONE)
         off_scale = readings.unexplained | ~jnp.isfinite(predicted.mean + predicted.sd).all()
-        failure, record = jnp.where(off_scale, Failure.OUTPUT, failure), RowRecord(carried.joint, carried.sites, kept)
-        evidence = carried.log_likelihood + settled
+        failure, (belief, sites, kept) = jnp.where(off_scale, Failure.OUTPUT, failure), self.rule.forget(carried)
+        taken = linear, readings.lower, readings.upper, jnp.asarray(row.elapsed), _fresh(noise, row)
+        record, evidence = RowRecord(carried.joint, carried.sites, kept, *taken), carried.log_likelihood + settled
         return Outcome(Memory(belief, sites), summary, evidence, provisional, noise, failure, record)
 
-    def summary(self, belief: Gaussian, row: Row, predicted: Marginals) -> Summary:
+    def summary(self, belief: Gaussian, skew: Skew | None, row: Row, predicted: Marginals) -> Summary:
         """What to report for this belief about the state."""
         if self.bounds is not None:
             belief = belief._replace(mean=jnp.clip(belief.mean, *self.bounds))
         outputs = Outputs(self.problem, self.method, row, belief.mean)
-        moments = outputs.reported(marginals(outputs.linearise(belief).image(belief)))
-        return Summary(marginals(belief), belief.cov if self.settings.covariance else None, moments, predicted)
+        moments = outputs.reported(marginals(belief, skew, outputs.linearise(belief)))
+        return Summary(marginals(belief, skew), belief.cov if self.settings.covariance else None, moments, predicted)
 
     def confined(self, belief: Gaussian, fresh: Array | bool) -> Gaussian:
         return belief if self.bounds is None else confine(belief, *self.bounds, fresh)
@@ -136,6 +141,13 @@ class GaussianTracker:
         size, moving, outputs = self.problem.size, self.problem.states.size, self.problem.outputs.size
         noisy = self.problem.noisy_size if self.problem.has_process_noise else 0
         jump = Affine(jnp.zeros(size), jnp.zeros(moving), jnp.eye(moving, size), jnp.zeros((moving, moving)))
-        sites, kept = jnp.concatenate([memory.sites, no_sites(outputs)]), jnp.arange(len(memory.belief.mean))
-        row = RowRecord(memory.belief.padded(outputs), sites, kept)
+        open_end = jnp.full(outputs, jnp.inf)
+        nothing = Affine(jnp.zeros(size), jnp.zeros(outputs), jnp.zeros((outputs, size)), jnp.zeros((outputs, outputs)))
+        sites, kept = self.rule.with_empty_row(memory.sites, outputs), jnp.arange(len(memory.belief.mean))
+        row = RowRecord(memory.belief.padded(outputs), sites, kept, nothing, -open_end, open_end, jnp.zeros(()), jnp.zeros(size, bool))
         return Records(jump._replace(noise=jnp.zeros((noisy, noisy))), jump, row)
+
+
+def _fresh(noise: Noise, row: Row) -> Array:
+    """Which coordinates have gained uncertainty since the last reading, and so may be truncated again."""
+    return (noise.process > 0) & (row.elapsed > 0)

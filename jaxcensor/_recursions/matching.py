@@ -14,7 +14,7 @@ from .._gaussian.censoring import Censoring, Update
 from .._gaussian.likelihood import row_log_likelihood
 from .._gaussian.linalg import diagonal, factorise, ratio, root
 from .._gaussian.quadrature import Nodes
-from .._gaussian.sites import is_reading, retire
+from .._gaussian.sites import is_reading
 from .._tuned import matmul, select
 from .observation import Readings
 
@@ -42,5 +42,5 @@ def match_moments(update: Update, linear: Affine, readings: Readings, rule: Cens
     # If a few nodes take all the weight, the rule has missed the posterior, and the linearised one is safer.
     usable &= (tilted**2 / weights).sum() < 5
     joint = revise(update.joint, update.joint.cov[: len(nodes)], before, weighted_moments(points, tilted))
-    sites = retire(update.sites, update.joint, joint)
+    sites = rule.widened(update, joint)
     return select(usable & seen.any(), Update(joint, sites, update.log_likelihood + total), update)

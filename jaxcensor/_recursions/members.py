@@ -145,7 +145,7 @@ def _output_marginals(predictions: Predictions, weights: Array, noisy: bool = Fa
     """Over the members whose output is on its scale; -inf if there are none."""
     weights = jnp.where(predictions.zero, 0.0, weights)
     total = weights.sum(1, keepdims=True)
-    mean, sd = _marginals(predictions.value, ratio(weights, total))
+    mean, sd = _marginals(predictions.value, ratio(weights, total))[:2]
     if noisy:
         sd = root(sd**2 + (predictions.sd**2 * ratio(weights, total)).sum(1))
     return Marginals(jnp.where(total[:, 0] > 0, mean, -jnp.inf), sd)

@@ -10,14 +10,23 @@ from jaxtyping import Array, Bool, Float
 from .._base.tracing import is_affine
 from .._description.problem import Noise, Problem
 from .._gaussian.belief import Affine, Gaussian
-from .._gaussian.linalg import covariance, diagonal, root
+from .._gaussian.linalg import covariance, diagonal, ratio, root
+from .._gaussian.censoring import Skew
+from .._tuned import matmul
 from .._gaussian.sites import is_reading
 from .._methods.moments import GaussianMethod, tangent
 from .tracker import Marginals, Row
 
 
-def marginals(belief: Gaussian) -> Marginals:
-    return Marginals(belief.mean, root(diagonal(belief.cov)))
+def marginals(belief: Gaussian, skew: Skew | None = None, through: Affine | None = None) -> Marginals:
+    """Of the state, or of its image `through` a map."""
+    mean, cov = belief if through is None else through.image(belief)
+    sd = root(diagonal(cov))
+    if skew is None:
+        return Marginals(mean, sd)
+    correlations = ratio(skew.cross if through is None else matmul(through.slope, skew.cross), sd[:, None])
+    correlations = jnp.clip(correlations, -1.0, 1.0)
+    return Marginals(mean, sd, (correlations**3 * skew.skewness).sum(1), (correlations**4 * skew.kurtosis).sum(1))
 
 
 class Outputs:

@@ -1,130 +1,195 @@
-"""The backward pass, and its iteration.
+"""The smoother's passes: Gauss-Newton on the whole path, with a line search.
 
-The state and the remembered readings form a Markov chain, on which each row, with every site that it refits, is a
-Gaussian factor. So the ordinary Rauch-Tung-Striebel recursion over that chain smooths censored data too.
+The first pass linearises about the filter's estimates. Each later step proposes the last smoothed path, solves the model
+from its start and its noise, and is accepted only if that solution improves the posterior's objective. Where the model
+is so sensitive that the solution strays altogether, the proposal itself is followed, for as long as the moves shrink.
 """
 
-import functools
+import enum
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from .._base.errors import Failure
+from .._base.tracing import depends_on, is_affine
 from .._description.problem import Problem
-from .._gaussian.belief import Gaussian, rows, smooth_back, transform
-from .._gaussian.linalg import diagonal, ratio, root
-from .._gaussian.sites import Site, cavity, is_reading
-from .._tuned import select, zeros_like_result
+from .._gaussian.belief import Affine, Gaussian, transform
+from .._gaussian.linalg import diagonal, factorise, ratio
+from .._gaussian.sites import Site
+from .._tuned import matmul, select, while_loop, zeros_like_result
+from .backward import Smoothed, backward_pass
+from .hindsight import summaries
 from .kalman import GaussianTracker
-from .reference import Reference, forward_pass
+from .reference import Filtered, Path, Reference, forward_pass, moved
 from .step import Report, Status, at_rows, compiled_as_one
-from .timeline import Event, Series, timeline
-from .tracker import Marginals, Row, RowRecord, Settings, Summary
+from .timeline import Event, Series, first_inputs, timeline
+from .tracker import Settings
 
-_FIRST_DAMPING = 0.8
+_STEPS_IN_A_PASS = 3
+_SETTLED, _STILL = 0.05, 1e-3  # sds that the path may move: to count as converged, and to stop early
+_SHORTEST = 2.0**-7  # share of a step
 
 
 class Pass(NamedTuple):
-    status: Status
-    reports: Report  # for each event
-    path: Gaussian  # the smoothed state before each event, and after the last
+    filtered: Filtered
+    smoothed: Smoothed
+    proposal: Reference  # the smoothed path
 
 
-class _Search(NamedTuple):
-    about: Reference
-    anchor: Gaussian  # the last path about which a pass was sound
-    best: Pass
-    damping: Array
-    move: Array
+def smoothing_pass(tracker: GaussianTracker, events: Event, filtered: Filtered) -> Pass:
+    smoothed, size = backward_pass(tracker, events, filtered), tracker.problem.size
+    states = jax.vmap(lambda joint: joint.leading(size))(smoothed.posteriors.joint)
+    before = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many[:-1]]), smoothed.start, states)
 
+    def undose(before: Gaussian, transition: Affine, jump: Affine, costate: Array) -> tuple[Gaussian, Array]:
+        moving = len(jump.value)
+        earlier = matmul(jump.slope.T, costate[:moving]) + jnp.pad(costate[moving:], (moving, 0))
+        undosed = Gaussian(moved(transition, before.mean, earlier), transform(before, transition).cov)
+        return undosed, jnp.stack([earlier, costate])
 
-def smoothing_pass(
-    problem: Problem, settings: Settings, series: Series, events: Event, about: Reference | None
-) -> Pass:
-    tracker, size, outputs = GaussianTracker(problem, settings), problem.size, problem.outputs.size
-    start, end, reports, (advanced, jumped, records) = forward_pass(problem, settings, series, events, about)
-    carried = size + settings.censoring.slots
-    first = tracker.identity_records(start.belief).row
-    earlier = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many[:-1]]), first, records)
-    last: RowRecord = jax.tree.map(lambda array: array[-1], records)
-
-    def visit(later: tuple[Gaussian, Array], item: tuple) -> tuple[tuple[Gaussian, Array], tuple]:
-        (joint, sites), (event, over, report, before, transition, jump) = later, item
-
-        def go_back() -> tuple[Gaussian, Array]:
-            maps = [transition, jump] if event.boluses else [transition]
-            # A reading's last site is the one that the smoothed belief holds, so sites are carried back with it.
-            match = before.kept[size:] - size == jnp.arange(len(sites))[:, None]
-            source = jnp.where(match.any(1), (match * jnp.arange(carried - size)).sum(1), len(sites))
-            final = jnp.where(match.any(1)[:, None], rows(sites, source), before.sites)
-            return smooth_back(before.joint, before.kept, maps, joint.leading(carried)), final
-
-        def describe() -> Summary:
-            own = joint.trailing(outputs)
-            mean, variance = cavity(own.mean, diagonal(own.cov), Site.unpack(sites[-outputs:]))
-            mean = jnp.where(jnp.isfinite(report.summary.predicted.mean), mean, -jnp.inf)
-            row = Row(series.origin + event.time, event.inputs, event.lower, event.upper)
-            belief = joint.leading(size)
-            if tracker.bounds is not None:
-                belief = select(is_reading(event.lower, event.upper).any(), belief, tracker.confined(belief, False))
-            return tracker.summary(belief, row, Marginals(mean, root(variance)))
-
-        summary = lax.cond(report.valid, describe, lambda: report.summary)
-        # After the last row there is nothing to learn from, and before t0 nothing changes.
-        previous = lax.cond(event.active, go_back, lambda: select(over, (before.joint, before.sites), later))
-        undosed = transform(previous[0].leading(size), transition)
-        return previous, (summary, undosed, joint.leading(size))
-
-    indices = jnp.arange(len(events.active))
-    items = (events, indices > jnp.where(events.active, indices, -1).max(), reports, earlier, advanced, jumped)
-    backward = functools.partial(lax.scan, visit, (last.joint, last.sites), items, reverse=True)
-    (origin, _), (summaries, undosed, smoothed) = compiled_as_one(problem, settings, backward)
-
-    def interleave(head: Array, odd: Array, even: Array) -> Array:
-        return jnp.concatenate([head[None], jnp.stack([odd, even], axis=1).reshape(-1, *head.shape)])
-
-    path = jax.tree.map(interleave, origin.leading(size), undosed, smoothed)
-    sound = jnp.isfinite(path.mean).all() & ~jnp.isnan(summaries.outputs.sd).any()
-    failure = jnp.where((end.status.failure == Failure.NONE) & ~sound, Failure.NOT_FINITE, end.status.failure)
-    reports = reports._replace(summary=summaries, valid=reports.valid & (failure == Failure.NONE))
-    return Pass(end.status._replace(failure=failure.astype(jnp.int32)), reports, path)
+    undosed, costates = jax.vmap(undose)(before, *filtered.records[:2], smoothed.costates)
+    path = Path(smoothed.start.mean, undosed.mean, states.mean, costates)
+    return Pass(filtered, smoothed, Reference(path, Path(smoothed.start.cov, undosed.cov, states.cov, 0 * costates)))
 
 
 def smooth_series(problem: Problem, settings: Settings, series: Series) -> tuple[Status, Report]:
-    """Smooth; then linearise about the smoothed path and smooth again, `settings.passes` times in all.
-
-    This is Gauss-Newton on the whole path. The point of linearisation moves only part of the way to each new path, and
-    that part is halved whenever a pass fails or the moves stop shrinking.
-    """
+    tracker = GaussianTracker(problem, settings)
     events, positions = timeline(series, problem.breaks(problem.prior()[0], {}))
-
-    @jax.jit
-    def once(about: Reference | None) -> Pass:
-        return smoothing_pass(problem, settings, series, events, about)
-
-    def iterate(search: _Search, _: None) -> tuple[_Search, None]:
-        (path, used), new = search.about, once(search.about)
-        sound = new.status.failure == Failure.NONE
-        variance = lax.stop_gradient(jnp.diagonal(new.path.cov, axis1=1, axis2=2))
-        move = jnp.where(used, ratio(lax.stop_gradient(new.path.mean - path.mean) ** 2, variance).max(), jnp.inf)
-        damping = jnp.where(~sound | (move > search.move), 0.5, 1.0) * search.damping
-        best, anchor = (
-            select(sound | ~used, new, search.best),
-            select(used, select(sound, path, search.anchor), new.path),
-        )
-        point = jax.tree.map(lambda old, new: old + damping * (new - old), anchor, best.path)
-        return _Search(Reference(point, used | sound), anchor, best, damping, jnp.where(sound, move, search.move)), None
-
-    if settings.passes == 1:
-        status, reports, _ = once(None)
+    linear = _is_linear(problem, series)
+    if settings.passes == 1 or linear:
+        found = smoothing_pass(tracker, events, forward_pass(problem, settings, series, events, None))
+        filtered, smoothed, converged = found.filtered, found.smoothed, jnp.array(linear)
     else:
-        length, size = 2 * len(events.time) + 1, problem.size
-        blank = Reference(Gaussian(jnp.zeros((length, size)), jnp.zeros((length, size, size))), jnp.array(False))
-        start = _Search(
-            blank, blank.path, zeros_like_result(once, blank), jnp.array(_FIRST_DAMPING), jnp.array(jnp.inf)
-        )
-        status, reports, _ = lax.scan(iterate, start, length=settings.passes)[0].best
-    return status, at_rows(reports, positions)
+        filtered, smoothed, converged = _search(tracker, series, events)
+    (status, reports), records = (filtered.end.status, filtered.reports), filtered.records.row
+    assert records is not None
+    summary = compiled_as_one(problem, settings, lambda: summaries(tracker, series.origin, events, reports, records, smoothed))
+    sound = jnp.isfinite(summary.state.mean + summary.state.sd).all() & ~jnp.isnan(summary.outputs.sd).any()
+    failure = jnp.where((status.failure == Failure.NONE) & ~sound, Failure.NOT_FINITE, status.failure)
+    reports = reports._replace(summary=summary, valid=reports.valid & (failure == Failure.NONE))
+    converged &= (smoothed.unsettled < _SETTLED) & (failure == Failure.NONE)
+    return status._replace(failure=failure.astype(jnp.int32), converged=converged), at_rows(reports, positions)
+
+
+def _is_linear(problem: Problem, series: Series) -> bool:
+    """Whether every linearisation is the same, so that a second pass would repeat the first."""
+    t, z, u, one = series.origin + jnp.zeros(()), problem.prior()[0], first_inputs(series), jnp.ones(())
+
+    def model(z: Array) -> Array:
+        parts = [problem.drift(t, z, u, dict.fromkeys(series.doses, (one, one))), problem.begin(z, u)]
+        return jnp.concatenate([*parts, problem.outputs.forward(problem.observe(t, z, u))])
+
+    plain = not any(scale.logarithmic for name, scale in problem.states if name in series.doses)
+    fixed_noise = not depends_on(lambda z: problem.noise_factor(t, z, u, problem.observe(t, z, u)), z)
+    return plain and fixed_noise and is_affine(model, z)
+
+
+def _objective(weights: Pass, filtered: Filtered, path: Path) -> Array:
+    """Minus the log posterior of a path that obeys a pass's maps, less constants.
+
+    The readings' noise, and the sites that stand for the censored ones, are held as they were in `weights`.
+    """
+    prior, (transition, jump, row), held = filtered.start.belief.leading(len(path.start)), filtered.records, weights.filtered
+    assert transition and jump and row and held.records.row
+    total = (matmul(factorise(prior.cov)[1], path.start - prior.mean) ** 2).sum()
+    for index, noise in enumerate((transition.noise, jump.noise)):
+        costate = path.costates[:, index, : noise.shape[1]]
+        total += (noise * costate[:, None] * costate[:, :, None]).sum()
+    measured, site = row.lower == row.upper, Site.unpack(weights.smoothed.posteriors.sites[:, -row.lower.shape[1] :])
+    floor = 1e-6 * held.reports.summary.predicted.sd**2
+    censored = ~measured & (site.precision * floor > 1e-18)
+    reading = jnp.where(measured, row.lower, site.anchor + ratio(site.slope, site.precision))
+    misses = jnp.where(measured | censored, reading - jax.vmap(Affine.at)(row.readings, path.states), 0.0)
+
+    def misfit(miss: Array, noise: Array, extra: Array, used: Array) -> Array:
+        return (matmul(factorise((noise + jnp.eye(len(miss)) * extra) * jnp.outer(used, used))[1], miss) ** 2).sum()
+
+    extra = floor + jnp.where(censored, ratio(1.0, site.precision), 0.0)
+    return 0.5 * (total + jax.vmap(misfit)(misses, held.records.row.readings.noise, extra, measured | censored).sum())
+
+
+class _Phase(enum.IntEnum):
+    """What the next trial is linearised about."""
+
+    FILTER = 0
+    OPENING = 1  # the solution from a proposal, with no earlier one to compare it with
+    TETHERED = 2  # a proposal itself
+    SEARCH = 3  # the solution from part of the way to a proposal
+    DONE = 4
+
+
+class _Control(NamedTuple):
+    phase: Array
+    share: Array  # of the step; a power of root two, so that derivatives need not follow it
+    steps: Array  # taken
+    move: Array  # the largest that the best pass proposes, in sds
+    may_tether: Array
+    solved: Array  # whether the best pass is about a solution of the model
+    whole: Pass  # the parts of the best pass that are not floats
+
+
+def _search(tracker: GaussianTracker, series: Series, events: Event) -> tuple[Filtered, Smoothed, Array]:
+    problem, settings, method = tracker.problem, tracker.settings, tracker.method
+    count, size = len(events.time), problem.size
+    relative = jnp.pad(problem.relative(), (0, problem.tracked.size))
+    forward = jax.jit(lambda about: forward_pass(problem, settings, series, events, about))
+    backward = jax.jit(lambda filtered: smoothing_pass(tracker, events, filtered))
+
+    def proposed(one: Pass) -> Array:
+        """The step from the path that a pass followed to the one that it found, in sds."""
+        (path, covs, *_), followed = lax.stop_gradient((one.proposal, one.filtered.path))
+        rounding = 1e3 * method.tolerance * jnp.where(relative, jnp.abs(path.states).max(0), 1.0)
+        precision = ratio(1.0, jnp.abs(jax.vmap(diagonal)(covs.states)) + rounding**2)
+        return jnp.where(events.active[:, None], (path.states - followed.states) * jnp.sqrt(precision), 0.0)
+
+    def attempt(control: _Control, floats: Pass) -> tuple[_Control, Pass, Array]:
+        best, (first, opening, tethered, searching) = eqx.combine(floats, control.whole), (control.phase == p for p in range(4))
+        share, old = jnp.where(searching, control.share, 1.0), best.filtered.path
+        path = jax.tree.map(lambda old, new: new + (1 - share) * (old - new), old, best.proposal.path)
+        trial = forward(Reference(path, best.proposal.covs, ~first, opening | searching))
+        held, tried, aimed = lax.stop_gradient((best, trial, path))
+        before, promised = (_objective(held, held.filtered, each) for each in (held.filtered.path, aimed))
+        found, readings = _objective(held, tried, tried.path), (events.lower > -jnp.inf).sum() + (events.upper < jnp.inf).sum()
+        # Bounds, and a method that averages over the spread, lead a little away from the mode.
+        slack = 0.02 + 1e-4 * before + method.uses_spread * 0.03 / share**2
+        better = found < jnp.where(share > 1, before, jnp.maximum(before, promised)) + slack
+        near = (found < 10 * promised + 5 * readings) | (~control.may_tether & jnp.isfinite(found))
+        sound = trial.end.status.failure == Failure.NONE
+        wanted = first | (sound & (tethered | (opening & near) | (searching & better)))
+        new = lax.cond(wanted, backward, lambda _: best, trial)
+        last, step = proposed(best), proposed(new)
+        move = jnp.where(first, jnp.inf, jnp.abs(step).max())
+        taken = first | (wanted & jnp.isfinite(move) & (~tethered | (move < control.move)))
+
+        # The next share is the secant's estimate of the one that would have been right for this step.
+        secant = share * (last**2).sum() / jnp.maximum((last * (last - step)).sum(), 1e-3 * (last**2).sum() + 1e-30)
+        longer = jnp.where(searching, 2 ** (jnp.round(2 * jnp.log2(jnp.clip(secant, 0.25, 4.0))) / 2), 1.0)
+        share, steps = jnp.where(taken, longer, jnp.minimum(share, 2.0) / 2), control.steps + (taken & (searching | tethered))
+        if_taken = jnp.where(first | tethered, _Phase.OPENING, _Phase.SEARCH)
+        if_not = jnp.where(searching, _Phase.SEARCH, jnp.where(tethered, _Phase.OPENING, _Phase.TETHERED))
+        finished = (move < _STILL) | (steps >= _STEPS_IN_A_PASS * (settings.passes - 1)) | ~sound
+        stuck = (searching & (share < _SHORTEST)) | (opening & ~control.may_tether)
+        phase = jnp.where(jnp.where(taken, finished, stuck), _Phase.DONE, jnp.where(taken, if_taken, if_not))
+        floats, whole = eqx.partition(new, eqx.is_inexact_array)
+        move, solved, whole = select(taken, (move, opening | searching, whole), (control.move, control.solved, control.whole))
+        may_tether = control.may_tether & (taken | ~tethered)
+        return _Control(phase.astype(jnp.int32), share, steps, move, may_tether, solved, whole), floats, taken
+
+    def zeros(*shape: int) -> Path:
+        return Path(jnp.zeros(shape), *jnp.zeros((2, count, *shape)), jnp.zeros((count, 2, size)))
+
+    blank = Reference(zeros(size), zeros(size, size), jnp.array(False), jnp.array(False))
+    floats, whole = eqx.partition(zeros_like_result(lambda: backward(forward(blank))), eqx.is_inexact_array)
+    one, yes = jnp.ones(()), jnp.array(True)
+    control = _Control(jnp.int32(_Phase.FILTER), one, jnp.int32(0), one * jnp.inf, yes, ~yes, whole)
+    control, floats = while_loop(lambda control: control.phase != _Phase.DONE, attempt, control, floats)
+    (filtered, smoothed, proposal), converged = eqx.combine(floats, control.whole), control.move < _SETTLED
+    # A step that is still long has not been tried, so the estimate stays on the last solution that was accepted.
+    back = jnp.where(control.solved & (control.move > 0.5), filtered.path.states - proposal.path.states, 0.0)
+    joint = smoothed.posteriors.joint
+    joint = joint._replace(mean=joint.mean + jnp.pad(back, ((0, 0), (0, joint.mean.shape[1] - size))))
+    return filtered, smoothed._replace(posteriors=smoothed.posteriors._replace(joint=joint)), converged

@@ -37,10 +37,11 @@ class Status(NamedTuple):
     reached: Array
     steps: Array  # attempted by the solver in all
     coarse: Array  # whether noise was ever added in steps too long for the dynamics
+    converged: Array  # whether the smoother's passes settled
 
     @classmethod
     def sound(cls) -> "Status":
-        return cls(jnp.int32(Failure.NONE), *jnp.zeros(3), jnp.int32(0), jnp.array(False))  # pyright: ignore
+        return cls(jnp.int32(Failure.NONE), *jnp.zeros(3), jnp.int32(0), jnp.array(False), jnp.array(True))  # pyright: ignore
 
 
 class State(NamedTuple, Generic[Belief]):
@@ -121,7 +122,7 @@ def step(tracker: Tracker[Belief], origin: Array, state: State, event: Event) ->
         span.step,
         outcome.noise,
         log_likelihood,
-        Status(*kept, status.steps + span.steps, status.coarse | span.coarse),  # pyright: ignore
+        Status(*kept, status.steps + span.steps, status.coarse | span.coarse, status.converged),  # pyright: ignore
     )
     noise, valid = None if tracker.settings.adapt is None else state.noise, takes_row & (failure == Failure.NONE)
     report = Report(outcome.summary, log_likelihood + outcome.provisional, noise, valid)

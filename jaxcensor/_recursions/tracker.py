@@ -42,6 +42,8 @@ class Row(NamedTuple):
 class Marginals(NamedTuple):
     mean: Float[Array, " n"]
     sd: Float[Array, " n"]
+    skewness: Float[Array, " n"] | None = None  # both `None` for a Gaussian
+    kurtosis: Float[Array, " n"] | None = None  # in excess of a normal's
 
 
 class Summary(NamedTuple):
@@ -52,12 +54,18 @@ class Summary(NamedTuple):
     outputs: Marginals  # free of noise
     predicted: Marginals  # the readings, noise included, before this row was taken in
     effective_size: Array | None = None
+    doubts: Float[Array, "2"] | None = None  # from `diagnose`
 
 
 class RowRecord(NamedTuple):
     joint: Gaussian  # the posterior of the state, the remembered readings and the row's own
     sites: Array
     kept: Array  # the coordinates that were carried forward
+    readings: Affine  # as they were linearised
+    lower: Array
+    upper: Array
+    elapsed: Array
+    fresh: Array  # which coordinates were due to be truncated to their bounds again
 
 
 class Records(NamedTuple):

@@ -16,7 +16,7 @@ from .._discovery import passes
 from .._discovery.discovery import Discovery
 from .._discovery.selection import rivals
 from .._discovery.sparse_model import SparseModel
-from .._gaussian.censoring import Censoring, Joint
+from .._gaussian.censoring import Censoring, Joint, Window
 from .._jobs.batches import progress_bar
 from .._jobs.execution import Repeated, execute
 from .._jobs.job import Job, prepare
@@ -35,7 +35,7 @@ def discover(
     online: bool = False,
     threshold: float = 1e-4,
     method: Integrator = Options.method,
-    censoring: Censoring = Options.censoring,
+    censoring: Censoring = Window(),  # noqa: B008
     adapt: Adaptive | None = None,
     key: Key | None = None,
     progress: bool | None = None,

@@ -37,7 +37,7 @@ def filter(
     (rows, ...) or (subjects, rows, ...). It works inside `jax.jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
     - `method`: `EKF()`, `UKF()`, `GHF()`, or with a JAX `key`, `EnKF(size)` or `ParticleFilter(size)`.
-    - `censoring`: `Window()`, `Joint()`, `Drop()` or `Substitute()`.
+    - `censoring`: `Mixture()`, `Window()`, `Joint()`, `Drop()` or `Substitute()`.
     - `adapt`: `Adaptive()` estimates the noise levels too.
     - `throw`: a failure raises `SolverError`. If false, or in a batch (which warns), it shows in `.ok` and `.error`.
     - `second_pass=True`: run again, with tracked parameters fixed at their final estimates.

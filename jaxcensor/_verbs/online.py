@@ -22,6 +22,7 @@ from .._description.system import System
 from .._description.treatment import Dose, DoseTable, Steps, as_inputs, join_doses, splice, tabulate
 from .._gaussian.censoring import Censoring
 from .._jobs.compiled import subject_seed
+from .._jobs.execution import Health, warn_of_doubts
 from .._jobs.job import Job, prepare
 from .._jobs.options import Key, Options
 from .._jobs.packing import aligned, start_time
@@ -115,6 +116,7 @@ class Online(Stored):
         result = as_result(job, "filter", packed.output(state.status, report))
         if self._options.throw and not result.ok:
             raise SolverError(result.error)
+        warn_of_doubts(Health.of(result), None)
         later = copy.copy(self)
         later.time, later._state, later._latest = float(data.times[-1]), _shifted(state, -state.time), _last_row(result)
         taken = aligned(job.data, job.data.t0)[0]
@@ -220,7 +222,7 @@ def _shifted(state: State, by: AnyArray) -> State:
 
 def _last_row(result: Result) -> Result:
     rows = {name: jax.tree.map(lambda array: array[-1:].copy(), getattr(result, name)) for name in result._by_row}
-    return replace(result, data=None, **rows)
+    return replace(result, data=None, _doubts=None, **rows)
 
 
 def _current(steps: Steps, now: float) -> Steps:

@@ -32,6 +32,7 @@ from .._description.results import Result
 from .._description.system import System, output_layout, state_layout, tracked_layout
 from .._description.treatment import DoseTable, Steps
 from .._gaussian.belief import Gaussian
+from .._gaussian.mixture import Mixture
 from .._gaussian.censoring import Drop, Joint, Substitute, Window
 from .._jobs.job import Job, Output
 from .._jobs.options import Options
@@ -46,11 +47,12 @@ from .._recursions.members import Members
 from .._recursions.step import Report, State, Status
 from .._recursions.tracker import Marginals, Summary
 
-FORMAT = 1
+FORMAT = 2  # which adds `Mixture`, whose shapes are the `sites`, and the skewness and kurtosis of the report
 _KINDS = {
-    kind.__name__: kind for kind in (EKF, UKF, GHF, EnKF, ParticleFilter, Window, Joint, Drop, Substitute, Adaptive)
+    kind.__name__: kind for kind in (EKF, UKF, GHF, EnKF, ParticleFilter, Mixture, Window, Joint, Drop, Substitute, Adaptive)
 }
 _DOSE_COLUMNS = ("time", "amount", "duration", "position")
+_MOMENTS = ("mean", "sd", "skewness", "kurtosis")
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -270,10 +272,9 @@ def _arrays(online: Stored) -> dict[str, Any]:
     arrays |= {"process_sd": state.noise.process, "observation_sd": state.noise.observation}
     arrays |= {"report/cov": latest.cov, "report/log_likelihood": latest.running_log_likelihood}
     for group, estimates in {"state": latest.states | latest.parameters, "outputs": latest.outputs}.items():
-        for moment in ("mean", "sd"):
-            arrays[f"report/{group}/{moment}"] = np.concatenate(
-                [getattr(one, moment).reshape(1, -1) for one in estimates.values()], axis=1
-            )
+        moments = zip(*((one.mean, one.sd, *(one._cumulants or ())) for one in estimates.values()))
+        for name, parts in zip(_MOMENTS, moments):
+            arrays[f"report/{group}/{name}"] = np.concatenate([part.reshape(1, -1) for part in parts], axis=1)
     return arrays
 
 
@@ -298,7 +299,7 @@ def _restore(kind: Callable[..., Kind], system: System, entry: dict[str, Any], a
         belief, zero, arrays["last_reading"], arrays["spacing"], arrays["step"], noise, arrays["evidence"], status
     )
     state, outputs = (
-        Marginals(arrays[f"report/{group}/mean"], arrays[f"report/{group}/sd"]) for group in ("state", "outputs")
+        Marginals(*(arrays[key] for name in _MOMENTS if (key := f"report/{group}/{name}") in arrays)) for group in ("state", "outputs")
     )
     report = Report(
         Summary(state, arrays.get("report/cov"), outputs, outputs),

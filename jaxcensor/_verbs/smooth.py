@@ -43,9 +43,10 @@ def smooth(
     """Estimate states, tracked parameters and outputs at each time, from all the readings, censored ones included.
 
     The `Result` has a row for each row of the data, or else for each of `times`: shape (times,), in order, from `t0`
-    on. For a batch `times` may have shape (subjects, times), padded with NaN. With `iterations` above 1, each further
-    pass linearises about the smoothed path, which removes the error that a wide prior leaves; 5 is usually enough.
-    Takes the keywords of `filter`, with a Gaussian method.
+    on. For a batch `times` may have shape (subjects, times), padded with NaN. With `iterations` above 1, further
+    passes linearise about the smoothed path, which removes the error that a wide prior leaves. They stop once they
+    settle, so a large number costs little, and `.converged` says whether they did. Takes the keywords of `filter`, with
+    a Gaussian method.
     """
     chosen = Options.among(locals())
     limits.check_count("iterations", iterations, 1, 1000)

@@ -1,0 +1,164 @@
+"""The backward pass, and expectation propagation (EP) over a whole series.
+
+The state, with any readings that a `Window` remembers, is a Markov chain on which each row is a Gaussian factor. So the
+Rauch-Tung-Striebel recursion smooths censored data too. Under `Mixture`, each censored reading's factor is then refitted
+with hindsight, on the linearised model, until they all settle.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.arrays import epsilon
+from .._gaussian.belief import Affine, Gaussian, rows, smooth_back, transform
+from .._gaussian.censoring import joined, with_noise
+from .._gaussian.linalg import diagonal, entry, ratio, with_entry
+from .._gaussian.mixture import Anchored
+from .._gaussian.sites import Site, absorb, fold_readings, impose, is_reading, no_sites, refitted
+from .._tuned import recomputed, select, while_loop, zeros_like_result
+from .kalman import GaussianTracker
+from .reference import Filtered
+from .step import compiled_as_one
+from .timeline import Event
+from .tracker import Records
+
+_DAMPING, _MOST_SWEEPS = 0.7, 200
+
+
+class Posterior(NamedTuple):
+    """After one event, or with a leading axis after each."""
+
+    joint: Gaussian  # of the state, any remembered readings, and the row's own
+    sites: Array
+
+
+class Smoothed(NamedTuple):
+    start: Gaussian  # of the state at t0
+    posteriors: Posterior
+    gains: Float[Array, "events joint size"]  # of the joint before each event, on the state after it
+    costates: Float[Array, "events size"]
+    unsettled: Array  # the largest move of the last sweep of EP, in sds
+
+
+def backward_pass(tracker: GaussianTracker, events: Event, filtered: Filtered) -> Smoothed:
+    problem, records, outputs = tracker.problem, filtered.records, tracker.problem.outputs.size
+    first, row = tracker.identity_records(filtered.start).row, records.row
+    assert first is not None and row is not None
+    fuse = functools.partial(compiled_as_one, problem, tracker.settings)
+    if not isinstance(tracker.rule, Anchored):
+        begin, kept = Posterior(first.joint, first.sites), jnp.concatenate([first.kept[None], row.kept[:-1]])
+        return fuse(lambda: _smooth(problem.size, events, records, begin, Posterior(row.joint, row.sites), kept))
+
+    def unanchored(joint: Gaussian) -> Gaussian:
+        return joint.without(problem.size, outputs)
+
+    begin, count = Posterior(unanchored(first.joint), no_sites(outputs)), len(events.time)
+    blank, kept = jnp.tile(begin.sites, (count, 1, 1)), jnp.tile(jnp.arange(problem.size), (count, 1))
+    censored = ((row.lower < row.upper) & is_reading(row.lower, row.upper)).any()
+
+    @jax.jit
+    def sweep(sites: Array, anew: Array) -> Smoothed:
+        def again() -> Posterior:
+            return fuse(lambda: _filter(tracker, events, records, begin, sites, anew))
+
+        forward = lax.cond(censored, again, lambda: Posterior(jax.vmap(unanchored)(row.joint), blank))
+        return fuse(lambda: _smooth(problem.size, events, records, begin, forward, kept))
+
+    return _settled(sweep, blank, fuse)
+
+
+def _settled(sweep: Callable[[Array, Array], Smoothed], blank: Array, fuse: Callable) -> Smoothed:
+    """Refit all the sites at once, by a damped step, and smooth again. The damping grows if the moves turn back."""
+    outputs = blank.shape[1]
+
+    def readings(smoothed: Smoothed) -> tuple[Array, Array]:
+        own = jax.vmap(lambda joint: joint.trailing(outputs))(smoothed.posteriors.joint)
+        return own.mean.ravel(), jax.vmap(diagonal)(own.cov).ravel()
+
+    def iterate(control: tuple[Array, Array, Array], last: Smoothed) -> tuple[tuple, Smoothed, Array]:
+        (turn, damping, last_move), (mean, variance) = control, readings(last)
+        sites = last.posteriors.sites.reshape(len(mean), -1)
+        sites = fuse(lambda: lax.map(lambda one: refitted(*one, damping), (mean, variance, sites)))
+        new = sweep(sites.reshape(blank.shape), turn == 0)
+        (new_mean, new_variance), live = readings(new), Site.unpack(new.posteriors.sites).live.ravel() > 0
+        move = lax.stop_gradient(live * (new_mean - mean) * ratio(1.0, new_variance) ** 0.5)
+        size = jnp.abs(move) + lax.stop_gradient(live * 0.5 * jnp.abs(ratio(new_variance - variance, new_variance)))
+        size = jnp.where(turn == 0, 1.0 * live.any(), size.max() / damping)
+        turned = (turn > 1) & ((move * last_move).sum() < -0.5 * (last_move**2).sum())
+        goes_on = (size > max(1e-4, 1e3 * epsilon())) & (turn < _MOST_SWEEPS)
+        control = jnp.where(goes_on, turn + 1, -1), jnp.where(turned, 0.7 * damping, damping), move
+        return control, new._replace(unsettled=size), jnp.array(True)
+
+    control = jnp.int32(0), jnp.array(_DAMPING), jnp.zeros(blank.shape[0] * outputs)
+    return while_loop(lambda control: control[0] >= 0, iterate, control, zeros_like_result(sweep, blank, True))[1]
+
+
+def _maps(event: Event, records: Records) -> list[Affine]:
+    return [affine for affine in records[: 2 if event.boluses else 1] if affine is not None]
+
+
+def _filter(
+    tracker: GaussianTracker, events: Event, records: Records, begin: Posterior, sites: Array, anew: Array
+) -> Posterior:
+    """Filter the linearised model, with these sites for the censored readings, or else with ones fitted `anew`."""
+    size = tracker.problem.size
+
+    def visit(before: Gaussian, item: tuple[Event, Records, Array]) -> tuple[Gaussian, Posterior]:
+        event, records, sites = item
+
+        def through() -> Posterior:
+            assert (row := records.row) is not None
+            belief = functools.reduce(transform, _maps(event, records), before)
+            belief, functionals, offsets = with_noise(belief, row.readings)
+
+            def take_in(carry: Posterior, index: Array) -> Posterior:
+                reading, site = [entry(a, index) for a in (functionals, offsets, row.lower, row.upper)], entry(sites, index)
+                belief, site = lax.cond(
+                    ~anew & (Site.unpack(site).live > 0),
+                    lambda: (impose(carry.joint, *reading[:2], Site.unpack(site)), site),
+                    lambda: absorb(carry.joint, *reading)[::2],
+                )
+                return Posterior(belief, with_entry(carry.sites, index, site))
+
+            belief, fitted = fold_readings(take_in, Posterior(belief, begin.sites), row.lower, row.upper)
+            joint = joined(belief, functionals, offsets)
+            return Posterior(select(is_reading(row.lower, row.upper).any(), tracker.confined(joint, row.fresh), joint), fitted)
+
+        after = lax.cond(event.active, through, lambda: begin._replace(joint=before.padded(len(sites))))
+        return after.joint.leading(size), after
+
+    return lax.scan(recomputed(visit), begin.joint.leading(size), (events, records, sites))[1]
+
+
+def _smooth(size: int, events: Event, records: Records, begin: Posterior, filtered: Posterior, kept: Array) -> Smoothed:
+    """`kept` lists the coordinates that were carried into each event."""
+    carried = kept.shape[1]
+
+    def visit(later: Posterior, item: tuple) -> tuple[Posterior, tuple[Posterior, Array, Array]]:
+        event, records, over, before, kept = item
+
+        def go_back() -> tuple[Posterior, Array, Array]:
+            joint, gain, costate = smooth_back(before.joint, kept, _maps(event, records), later.joint.leading(carried))
+            # A reading's last site is the one that the smoothed belief holds, so sites are carried back with it.
+            match = kept[size:] - size == jnp.arange(len(later.sites))[:, None]
+            source = jnp.where(match.any(1), (match * jnp.arange(carried - size)).sum(1), len(later.sites))
+            sites = jnp.where(match.any(1)[:, None], rows(later.sites, source), before.sites) if carried > size else before.sites
+            return Posterior(joint, sites), gain[:, :size], costate[:size]
+
+        def pass_over() -> tuple[Posterior, Array, Array]:
+            # After the last row there is nothing to learn from, and before t0 nothing changes.
+            return select(over, before, later), jnp.eye(len(later.joint.mean), size), jnp.zeros(size)
+
+        previous, *rest = lax.cond(event.active, go_back, pass_over)
+        return previous, (later, *rest)  # pyright: ignore
+
+    earlier = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many[:-1]]), begin, filtered)
+    indices, last = jnp.arange(len(kept)), jax.tree.map(lambda array: array[-1], filtered)
+    items = (events, records, indices > jnp.where(events.active, indices, -1).max(), earlier, kept)
+    start, (posteriors, gains, costates) = lax.scan(recomputed(visit), last, items, reverse=True)
+    return Smoothed(start.joint.leading(size), posteriors, gains, costates, jnp.zeros(()))
