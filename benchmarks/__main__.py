@@ -4,5 +4,5 @@ import importlib
 import sys
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["speed", "tuned", "scale", "accuracy", "twins", "methods", "discovery"]:
+    for name in sys.argv[1:] or ["speed", "tuned", "scale", "accuracy", "long_runs", "twins", "methods", "discovery"]:
         importlib.import_module(f"benchmarks.{name}").main()

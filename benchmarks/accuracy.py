@@ -1,17 +1,13 @@
 """Distances from exact answers, in their posterior sds. Needs the reference folder that `JAXCENSOR_SHARED` names."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 import jaxcensor as jc
 
 from .measure import table
-from .references import actg315, distance, ou, ou_reference
-
-SHARED = Path(os.environ.get("JAXCENSOR_SHARED", "../shared"))
+from .references import SHARED, actg315, distance, ou, ou_reference
 
 
 def linear() -> Iterator[tuple]:
@@ -24,7 +20,10 @@ def linear() -> Iterator[tuple]:
         "EnKF(4000)": {"method": jc.EnKF(4000)},
     }
     choices |= {"ParticleFilter(20000)": {"method": jc.ParticleFilter(20000)}}
-    choices |= {f"EKF, {type(rule).__name__}": {"censoring": rule} for rule in (jc.Joint(), jc.Drop(), jc.Substitute())}
+    choices |= {
+        f"EKF, {type(rule).__name__}": {"censoring": rule}
+        for rule in (jc.Window(), jc.Joint(), jc.Drop(), jc.Substitute())
+    }
     for name, options in choices.items():
         results = [jc.filter(ou(), data, key=0, **options) for _, data in series]
         gaps = [distance(r.states["x"].mean, t.filter_mean, t.filter_sd) for r, (t, _) in zip(results, series)]

@@ -19,9 +19,9 @@ def oscillations(rows: int) -> jc.Data:
     return jc.Data(times, {"y": readings}).censor(below={"y": 0})
 
 
-def long_series(rows: int) -> float:
+def long_series(rows: int, verb: str) -> float:
     data = oscillations(rows)
-    return min(seconds(lambda: jc.filter(jc.models.oscillator(), data).log_likelihood)[0] for _ in range(2))
+    return min(seconds(lambda: getattr(jc, verb)(jc.models.oscillator(), data).log_likelihood)[0] for _ in range(2))
 
 
 def _final_alpha(drawn: jc.Simulation) -> np.ndarray:
@@ -49,7 +49,7 @@ def ensemble() -> list[float]:
     system, twin, data = lorenz96(states=400, rows=150, key=0)
     runs = [
         jc.filter(system, data, method=jc.EnKF(100, inflation=1.02), censoring=rule, key=1)
-        for rule in (jc.Window(), jc.Drop(), jc.Substitute())
+        for rule in (jc.Mixture(), jc.Drop(), jc.Substitute())
     ]
     return [float(np.sqrt(np.mean((run.states["x"].mean - twin.states["x"])[50:] ** 2))) for run in runs]
 
@@ -74,13 +74,15 @@ def cluster() -> Iterator[tuple]:
         yield 1000, float(np.abs(realisations(1000, True, client) - realisations(1000, True)).max())
 
 
+def lengths() -> Iterator[tuple]:
+    for verb, counts in [("filter", (10_000, 100_000, 1_000_000)), ("smooth", (10_000, 50_000, 100_000))]:
+        for rows in counts:
+            time, memory = in_child("scale", "long_series", rows, verb)
+            yield verb, f"{rows:,}", time, round(memory)
+
+
 def main() -> None:
-    lengths = ((rows, *in_child("scale", "long_series", rows)) for rows in (10**4, 10**5, 10**6))
-    table(
-        "One long oscillator series",
-        ["Rows", "Seconds", "Peak MB"],
-        ((f"{rows:,}", time, round(mb)) for rows, time, mb in lengths),
-    )
+    table("One long oscillator series", ["Verb", "Rows", "Seconds", "Peak MB"], lengths())
     table(
         "Oscillators simulated and filtered",
         ["Realisations", "Kept", "Cores", "Compiling, s", "Running, s", "Peak MB"],

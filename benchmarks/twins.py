@@ -11,7 +11,7 @@ import jaxcensor as jc
 from .measure import table
 
 COUNT = 200
-RULES = (jc.Window(), jc.Joint(), jc.Drop(), jc.Substitute())
+RULES = (jc.Mixture(), jc.Window(), jc.Joint(), jc.Drop(), jc.Substitute())
 OSCILLATOR_TIMES = np.arange(1, 151) / 5
 
 

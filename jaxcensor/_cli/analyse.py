@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._base.errors import InputError, SolverError
-from .._description.results import describe_failures
+from .._description.doubting import summarised
+from .._description.results import Result, describe_failures
 from .._plots import detached
 from .._readers import Explanation
 from .._report import page, pictures, text_tables
@@ -22,6 +23,7 @@ from .runtime import cluster, configure
 from .states import Continuation
 
 _MOST_FAILURES = 100  # described in words; the report's table flags them all
+_MOST_DOUBTS = 10  # likewise
 
 
 def analyse(
@@ -43,6 +45,7 @@ def analyse(
     with collected_warnings() as notes, detached():
         study = load_study(study_path)
         continuation = Continuation(study, data_path, resume, save_state) if online else None
+        study = study if continuation is None else continuation.study
         data, explanation = read_data(study, data_path, None if continuation is None else continuation.origin)
         if continuation is None:
             data = treated(data, study.treatment)
@@ -58,6 +61,7 @@ def analyse(
         with cluster(scheduler, study.source) as shared:
             findings: Findings = verb(study, data, study.keywords | shared)
         failures = _failures(findings)
+        findings.notes += _doubts(findings.result)
         findings.notes += [] if command in ("fit", "discover") else study.doubts
         findings.pictures |= pictures.overview(findings, study.level, text_tables.time_label(explanation))
     findings.notes = [in_study_terms(note) for note in (*failures, *explanation.warnings, *findings.notes, *notes)]
@@ -87,6 +91,12 @@ def _failures(findings: Findings) -> list[str]:
     if not np.any(result.ok):
         raise SolverError(f"Every subject failed. {describe_failures(result.subjects, result._failure, 1)}")
     return (describe_failures(result.subjects, result._failure, _MOST_FAILURES) or "").splitlines()
+
+
+def _doubts(result: Result) -> list[str]:
+    """Each subject's first row in doubt."""
+    lines = [] if result._doubts is None else result._doubts.first().lines(result.subjects)
+    return summarised([f"{line} Estimates may be wrong there and after." for line in lines], _MOST_DOUBTS).splitlines()
 
 
 def _files(

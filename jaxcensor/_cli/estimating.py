@@ -7,6 +7,7 @@ import numpy as np
 from .._base.errors import InputError
 from .._description import tables
 from .._description.data import Data
+from .._description.doubting import describe_unsettled
 from .._description.results import Result
 from .._jobs.packing import start_time
 from .._jobs.reporting import last_row
@@ -34,6 +35,8 @@ def run_smooth(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
     at_rows = smooth(study.system, data, **settings, progress=data.subjects is not None)
     result = at_rows if times is None else smooth(study.system, data, times=times, **settings)
     findings = Findings(result, filter(study.system, data, **keywords, **_LEAN, throw=False), at_rows)
+    if settings["iterations"] > 1 and len(unsettled := np.flatnonzero(~result.converged & result.ok)):
+        findings.notes.append(describe_unsettled(unsettled, result.subjects, settings["iterations"]))
     if times is None and data.times.shape[-1] <= _CURVE_POINTS // 2 and len(data.subjects or ()) <= _CURVE_SUBJECTS:
         curve = smooth(study.system, data, times=_fine_times(study, data), **settings, throw=False)
         findings.curve = curve if np.array_equal(curve.ok, result.ok) else None

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 130
 
 
+_TOLD_FROM_THE_RESULT = r"\d+ of \d+ subjects failed|Some estimates may be wrong|The smoother did not settle"
 _DECLARATION = re.compile(r'\b\w+=["{]')
 
 
@@ -49,7 +50,8 @@ def collected_warnings() -> Iterator[list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
-        warnings.filterwarnings("ignore", r".*persistent compilation cache|Glyph \d+|\d+ of \d+ subjects failed")
+        warnings.filterwarnings("ignore", r".*persistent compilation cache|Glyph \d+")
+        warnings.filterwarnings("ignore", _TOLD_FROM_THE_RESULT)
         yield notes
     notes += dict.fromkeys(str(warning.message) for warning in caught)
 

@@ -15,6 +15,7 @@ from .._description.data import Data
 from .._description.model import replace
 from .._description.results import Result
 from .._description.treatment import Dose, Steps
+from .._gaussian.censoring import Window
 from .._jobs.batches import progress_bar
 from .._report.findings import Findings
 from .._study import Study, treated
@@ -43,8 +44,10 @@ class Continuation:
         self.states, self.notes = ({}, {}) if resume is None else load_states(resume, study.system, Online)
         self.origin: str | None = self.notes.get("origin")
         for online in list(self.states.values())[:1]:
+            if not study.names_a_rule and online._options.censoring == Window():  # the default in format 1
+                self.study = dataclasses.replace(study, keywords=study.keywords | {"censoring": Window()})
             for name in ("method", "censoring", "adapt"):
-                if getattr(online._options, name) != study.keywords.get(name):
+                if getattr(online._options, name) != self.study.keywords.get(name):
                     raise InputError(f"{resume} was saved with another [{name}] than {study.path} has.")
 
     def check_clock(self, origin: str | None, unit: str | None) -> None:
@@ -133,7 +136,10 @@ def _stack(results: list[Result], subjects: tuple[str, ...]) -> Result:
     rows = max(map(len, results))
 
     def padded(result: Result) -> Result:
-        fields = {name: jax.tree.map(lambda a: pad(a, rows, np.nan), getattr(result, name)) for name in (*result._by_row, "_doubts")}
+        fields = {
+            name: jax.tree.map(lambda a: pad(a, rows, np.nan), getattr(result, name))
+            for name in (*result._by_row, "_doubts")
+        }
         return replace(result, data=None, **fields)
 
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, results))

@@ -38,6 +38,14 @@ class Doubts(NamedTuple):
         return f"{where}: the model is far from linear across the belief."
 
 
+def describe_unsettled(places: np.ndarray, subjects: tuple[str, ...] | None, passes: int) -> str:
+    """`places` lists the subjects whose passes did not settle."""
+    names = [] if subjects is None else [repr(subjects[place]) for place in places[:10]] + ["..."] * (len(places) > 10)
+    whose = "" if subjects is None else f" for {len(places)} of {len(subjects)} subjects ({', '.join(names)})"
+    advice = "Raise iterations; if that does not help, narrow the priors or allow some process noise."
+    return f"The smoother did not settle in {passes} passes{whose}, so its estimates may be wrong. {advice}"
+
+
 def summarised(lines: list[str], most: int) -> str:
     more = [f"... and {len(lines) - most} more."] * (len(lines) > most)
     return "\n".join(lines[:most] + more)

@@ -85,7 +85,9 @@ def censored(result: Any, intervals: Intervals, level: float) -> "DataFrame":
 def _score_within(estimate: Estimate, level: AnyArray, lower: AnyArray, upper: AnyArray) -> np.ndarray:
     """The normal score of a quantile of the estimate, once it is known to lie in this interval."""
     ends = [np.asarray(estimate._score(end)) for end in (lower, upper)]
-    return np.nan_to_num(np.where(lower == upper, ends[0], truncated_quantile(level, 0.0, 1.0, *ends)), posinf=0, neginf=0)
+    return np.nan_to_num(
+        np.where(lower == upper, ends[0], truncated_quantile(level, 0.0, 1.0, *ends)), posinf=0, neginf=0
+    )
 
 
 def residuals(predicted: Mapping[str, Estimate], intervals: Intervals, seed: int) -> dict[str, np.ndarray]:

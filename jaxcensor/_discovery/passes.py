@@ -102,7 +102,9 @@ def _one_pass(settings: Settings, systems: tuple[System, System], series: Series
     """The failure, if any, the smoothed path, and the posterior of the coefficients, for one series."""
     known, learning = (Problem(system) for system in systems)
     events = timeline(series, jnp.zeros(0))[0]
-    smoothed = smoothing_pass(GaussianTracker(known, settings), events, forward_pass(known, settings, series, events, None))
+    smoothed = smoothing_pass(
+        GaussianTracker(known, settings), events, forward_pass(known, settings, series, events, None)
+    )
     coefficients: Array = known.system.model.coefficients  # pyright: ignore
 
     def widened(states: Array) -> Array:
@@ -110,7 +112,10 @@ def _one_pass(settings: Settings, systems: tuple[System, System], series: Series
 
     path = jax.tree.map(widened, smoothed.proposal.path)
     no_spread = jax.tree.map(lambda states: 0 * states[..., :1, None], path)
-    end, status = forward_pass(learning, settings, series, events, Reference(path, no_spread)).end, smoothed.filtered.end.status
+    end, status = (
+        forward_pass(learning, settings, series, events, Reference(path, no_spread)).end,
+        smoothed.filtered.end.status,
+    )
     status = status._replace(failure=jnp.maximum(status.failure, end.status.failure))
     failure = jnp.stack([status.failure, *(time + series.origin for time in status[1:4])])
     return failure, end.belief.belief.leading(learning.size).trailing(len(coefficients))
@@ -148,7 +153,10 @@ def search(job: Job, repeated: Repeated, choose: bool, report: Callable[[int], N
     model, scales = job.system.model, sizes(job)
     assert isinstance(model, SparseModel)
     method = dataclasses.replace(job.settings.method, max_steps=min(job.settings.method.max_steps, _STEPS))
-    settings, signs = dataclasses.replace(job.settings, method=method, covariance=False, passes=1), np.array(model._signs)
+    settings, signs = (
+        dataclasses.replace(job.settings, method=method, covariance=False, passes=1),
+        np.array(model._signs),
+    )
     widening = 1 if choose else 10  # when the terms are given, the prior must not bias their values
     scales = scales._replace(prior_sd=widening * scales.prior_sd)
     price, slack = price_of_a_term(len(signs)), 1.0

@@ -116,7 +116,9 @@ def rows(array: Array, indices: Array) -> Array:
     return lax.map(row, indices.astype(jnp.uint32))
 
 
-def smooth_back(filtered: Gaussian, kept: Array, maps: Sequence[Affine], later: Gaussian) -> tuple[Gaussian, Array, Array]:
+def smooth_back(
+    filtered: Gaussian, kept: Array, maps: Sequence[Affine], later: Gaussian
+) -> tuple[Gaussian, Array, Array]:
     """One Rauch-Tung-Striebel step. The coordinates `kept` went through `maps`, and are now known to be `later`.
 
     With the maps as x -> Mx + noise N, the covariance is (I - GM)P(I - GM)' + G(N + later)G'. Unlike the usual form,

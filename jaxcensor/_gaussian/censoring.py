@@ -202,7 +202,7 @@ class Substitute(Censoring):
 def with_noise(belief: Gaussian, readings: Affine) -> tuple[Gaussian, Array, Array]:
     """The belief with a row's noise appended, and each reading as `functional · x + offset`.
 
-    The noise has coordinates of its own while the row is taken in, so that rounding does not lose it beside a wide prior.
+    The noise has coordinates of its own during the row, so that rounding does not lose it beside a wide prior.
     """
     size, (count, states) = len(belief.mean), readings.slope.shape
     mean, cov = belief.padded(count)

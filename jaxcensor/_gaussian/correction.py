@@ -52,7 +52,8 @@ class Pool(NamedTuple):
         slope = (sites.slope - sites.precision * (own.mean - sites.anchor)) * sd
         sign = jnp.where(slope > 0, -1.0, 1.0)
         ends = [
-            sign * jnp.where(live & jnp.isfinite(end), ratio(jnp.where(jnp.isfinite(end), end, 0.0) - own.mean, sd), far)
+            sign
+            * jnp.where(live & jnp.isfinite(end), ratio(jnp.where(jnp.isfinite(end), end, 0.0) - own.mean, sd), far)
             for end, far in ((sites.lower, -1e3), (sites.upper, 1e3))
         ]
         cross = ratio(joint.cov[-len(sd) :] * sign[:, None], sd[:, None])
@@ -113,7 +114,7 @@ def _weighted(log_factor: Array) -> tuple[Array, Array, Array]:
 
 
 def corrected(total: Correction, pool: Pool, centre: Array, scale: Array) -> Correction:
-    """Add these readings, whose `cross` holds correlations. Each grid has this centre and scale, in the marginal's sds."""
+    """Add these readings, whose `cross` holds correlations. Each grid's centre and scale are in its marginal's sds."""
     values, plain = centre[:, None] + scale[:, None] * constant(_GRID), (centre == 0) & (scale == 1)
 
     def add(total: Correction, one: Pool) -> Correction:
@@ -144,4 +145,4 @@ def corrected(total: Correction, pool: Pool, centre: Array, scale: Array) -> Cor
 
 
 def no_correction(count: int) -> Correction:
-    return Correction(jnp.zeros((count, len(_GRID))), *jnp.zeros((2, count)), jnp.zeros((count, 2)))
+    return Correction(jnp.zeros((count, len(_GRID))), jnp.zeros(count), jnp.zeros(count), jnp.zeros((count, 2)))

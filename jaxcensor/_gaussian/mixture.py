@@ -167,7 +167,7 @@ def _cut(belief: _Belief, size: int, slot: Array, unit: Array, reading: _Reading
 
 
 def _direction(belief: Gaussian, size: int, unit: Array, functional: Array, lost: Array, shape: Shape) -> Array:
-    """The new anchor, with variance 1. It turns from the old one towards the output, the more so the more was `lost`."""
+    """The new anchor, with variance 1. It turns from the old one towards the output, as far as was `lost`."""
     state, cross = belief.leading(size), matmul(belief.cov, unit)[:size]
     old, (with_new, variance, _) = regression(cross[:, None], state.cov)[0], project(state, functional[:size])
     scale, (third, fourth) = ratio(1.0, root(variance)), shape.cumulants()

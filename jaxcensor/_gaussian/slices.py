@@ -107,7 +107,7 @@ def truncate(shape: Shape, rho: Array, centre: Array, sd: Array, lower: Array, u
     link = rho * (shape.variances - 1)
     _, means, variances = before = Shape(shape.weights, rho * shape.means, jnp.maximum(1 + rho * link, epsilon()))
     each = centre + sd * means, sd**2 * variances
-    log_masses, centres, spreads = lax.map(lambda one: truncated_normal(*one, lower, upper), each)
+    log_masses, centres, spreads = lax.map(lambda one: truncated_normal(one[0], one[1], lower, upper), each)
     weights, log_mass = shape.reweighted(log_masses)
     y = Shape(weights, (centres - centre) / sd, spreads / sd**2)
     shift, shrunk = (y.means - means) / variances, y.variances / variances
@@ -176,7 +176,9 @@ def _resliced(shape: Shape, edges: Array, share: Array, cuts: list[_Cut]) -> tup
     floor = epsilon() ** 0.8  # of a plain normal in every slice, which outweighs the rounding in an empty one
     masses, second = jnp.maximum(masses, 0.0) + floor, second + floor
     lean = 2 * jnp.tanh(2 * (first**3 / masses**2).sum())
-    sliced = (jnp.append(moment, _UNCUT * last) for moment, last in zip((masses, first, second), (1, lean, 1 + lean**2)))
+    sliced = (
+        jnp.append(moment, _UNCUT * last) for moment, last in zip((masses, first, second), (1, lean, 1 + lean**2))
+    )
     kept = shape.weights, shape.weights * shape.means, shape.weights * (shape.variances + shape.means**2)
     weights, first, second = (share * new + (1 - share) * old for new, old in zip(sliced, kept))
     new = Shape(weights / weights.sum(), first / weights, jnp.maximum(second / weights - (first / weights) ** 2, 1e-4))
@@ -189,7 +191,7 @@ def _towards_quantiles(edges: Array, masses: Array) -> Array:
     # A smooth odd function of the log odds stands in for the normal score. The constant keeps the scores rising.
     odds = jnp.log((masses * before).sum(1) / (masses * ~before).sum(1)) + 1e-3 * _SCORES
     found, wanted = (x * (1 + x**2 / 12) ** -0.25 for x in (odds, special.logit(special.ndtr(_SCORES))))
-    passed = (constant(wanted)[:, None] - found[:-1]) / jnp.diff(found)
+    passed = (constant(np.asarray(wanted))[:, None] - found[:-1]) / jnp.diff(found)
     least, most = np.zeros(len(edges) - 1), np.ones(len(edges) - 1)
     least[0], most[-1] = -1, 2
     moved = edges[0] + (jnp.clip(passed, least, most) * jnp.diff(edges)).sum(1)

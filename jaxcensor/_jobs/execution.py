@@ -14,7 +14,7 @@ from .._base import limits
 from .._base.arrays import AnyArray, is_traced, namespace
 from .._base.errors import InputError, SolverError, warn
 from .._description.data import Data
-from .._description.doubting import Doubts, summarised
+from .._description.doubting import Doubts, describe_unsettled, summarised
 from .._description.failure import describe_failure
 from .._description.model import replace
 from .._description.results import Result, Run, describe_failures
@@ -110,10 +110,9 @@ class Health(NamedTuple):
 def warn_of_doubts(health: Health, subjects: tuple[str, ...] | None, passes: int = 0) -> None:
     unsettled = np.flatnonzero(~health.converged & (health.failures[..., 0] == 0))
     if passes > 1 and len(unsettled):
-        whose = "" if subjects is None else f" for {len(unsettled)} of {len(subjects)} subjects, such as {subjects[unsettled[0]]!r}"
-        warn(f"The smoother did not settle in {passes} passes{whose}; see .converged. Raise iterations.")
+        warn(f"{describe_unsettled(unsettled, subjects, passes)} See .converged.")
     if lines := [] if health.doubts is None else health.doubts.lines(subjects):
-        warn(f"Estimates may be wrong from here on; see .doubts.\n{summarised(lines, 5)}")
+        warn(f"Some estimates may be wrong; see .doubts.\n{summarised(lines, 5)}")
 
 
 def _summarised(verb: Callable[[Job], Run], summary: Summarise | None, job: Job) -> tuple[Health, Any]:

@@ -92,7 +92,9 @@ class Options:
         if isinstance(method, GaussianMethod):
             method.check_size(size)
             limits.check_limit("The number of outputs", outputs, limits.GAUSSIAN_STATES, "Use EnKF.")
-            rule = Window(rule.slots) if passes and isinstance(rule, Joint) else rule  # the paper gives Joint no smoother
+            rule = (
+                Window(rule.slots) if passes and isinstance(rule, Joint) else rule
+            )  # the paper gives Joint no smoother
             return Settings(method, rule, self.adapt, self.covariance is not False, passes)
         needs = {"smooth": passes > 0, "Joint": isinstance(rule, Joint), "Adaptive": self.adapt is not None}
         for feature in (feature for feature, wanted in needs.items() if wanted):

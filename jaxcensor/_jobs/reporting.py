@@ -46,7 +46,9 @@ def estimates(layout: Layout, marginals: Marginals, system: System | None = None
     for name, scale in layout:
         bounds = None if system is None else (system.initial | system.track)[name].bounds
         bounds = jax.tree.map(lambda end, like=means[name]: namespace(end).broadcast_to(end, like.shape), bounds)
-        named[name] = Estimate(means[name], sds[name], scale, bounds, (higher[0][name], higher[1][name]) if higher else None)
+        named[name] = Estimate(
+            means[name], sds[name], scale, bounds, (higher[0][name], higher[1][name]) if higher else None
+        )
     return named
 
 

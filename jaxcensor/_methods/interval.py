@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from .._base.arrays import epsilon
 from .._base.tracing import depends_on
 from .._description.problem import Inputs, Problem
-from .._description.scales import Identity
 from .._tuned import fusable
 
 

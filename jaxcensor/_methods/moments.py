@@ -100,7 +100,12 @@ class _MomentErrors:
     """Errors in the mean, Φ and N. The last two count by what they would do to the covariance, in its own sds."""
 
     def __init__(self, method: GaussianMethod, interval: Interval, belief: Gaussian, diffusion: Array | None) -> None:
-        self.method, self.relative, self.belief, self.moving = method, interval.problem.relative(), belief, len(interval.problem.relative())
+        self.method, self.relative, self.belief, self.moving = (
+            method,
+            interval.problem.relative(),
+            belief,
+            len(interval.problem.relative()),
+        )
         self.variance = diagonal(belief.cov)
         self.reach = self.variance  # the variance that a parameter may reach
         if diffusion is not None:

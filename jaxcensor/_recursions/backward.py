@@ -1,8 +1,8 @@
 """The backward pass, and expectation propagation (EP) over a whole series.
 
 The state, with any readings that a `Window` remembers, is a Markov chain on which each row is a Gaussian factor. So the
-Rauch-Tung-Striebel recursion smooths censored data too. Under `Mixture`, each censored reading's factor is then refitted
-with hindsight, on the linearised model, until they all settle.
+Rauch-Tung-Striebel recursion smooths censored data too. Under `Mixture`, each censored reading's factor is then
+refitted with hindsight, on the linearised model, until they all settle.
 """
 
 import functools
@@ -83,7 +83,7 @@ def _settled(sweep: Callable[[Array, Array], Smoothed], blank: Array, fuse: Call
     def iterate(control: tuple[Array, Array, Array], last: Smoothed) -> tuple[tuple, Smoothed, Array]:
         (turn, damping, last_move), (mean, variance) = control, readings(last)
         sites = last.posteriors.sites.reshape(len(mean), -1)
-        sites = fuse(lambda: lax.map(lambda one: refitted(*one, damping), (mean, variance, sites)))
+        sites = fuse(lambda: lax.map(lambda one: refitted(one[0], one[1], one[2], damping), (mean, variance, sites)))
         new = sweep(sites.reshape(blank.shape), turn == 0)
         (new_mean, new_variance), live = readings(new), Site.unpack(new.posteriors.sites).live.ravel() > 0
         move = lax.stop_gradient(live * (new_mean - mean) * ratio(1.0, new_variance) ** 0.5)
@@ -99,7 +99,7 @@ def _settled(sweep: Callable[[Array, Array], Smoothed], blank: Array, fuse: Call
 
 
 def _maps(event: Event, records: Records) -> list[Affine]:
-    return [affine for affine in records[: 2 if event.boluses else 1] if affine is not None]
+    return [affine for affine in (records.transition, records.jump if event.boluses else None) if affine is not None]
 
 
 def _filter(
@@ -117,17 +117,21 @@ def _filter(
             belief, functionals, offsets = with_noise(belief, row.readings)
 
             def take_in(carry: Posterior, index: Array) -> Posterior:
-                reading, site = [entry(a, index) for a in (functionals, offsets, row.lower, row.upper)], entry(sites, index)
+                functional, offset, lower, upper, site = (
+                    entry(each, index) for each in (functionals, offsets, row.lower, row.upper, sites)
+                )
                 belief, site = lax.cond(
                     ~anew & (Site.unpack(site).live > 0),
-                    lambda: (impose(carry.joint, *reading[:2], Site.unpack(site)), site),
-                    lambda: absorb(carry.joint, *reading)[::2],
+                    lambda: (impose(carry.joint, functional, offset, Site.unpack(site)), site),
+                    lambda: absorb(carry.joint, functional, offset, lower, upper)[::2],
                 )
                 return Posterior(belief, with_entry(carry.sites, index, site))
 
             belief, fitted = fold_readings(take_in, Posterior(belief, begin.sites), row.lower, row.upper)
             joint = joined(belief, functionals, offsets)
-            return Posterior(select(is_reading(row.lower, row.upper).any(), tracker.confined(joint, row.fresh), joint), fitted)
+            return Posterior(
+                select(is_reading(row.lower, row.upper).any(), tracker.confined(joint, row.fresh), joint), fitted
+            )
 
         after = lax.cond(event.active, through, lambda: begin._replace(joint=before.padded(len(sites))))
         return after.joint.leading(size), after
@@ -147,7 +151,11 @@ def _smooth(size: int, events: Event, records: Records, begin: Posterior, filter
             # A reading's last site is the one that the smoothed belief holds, so sites are carried back with it.
             match = kept[size:] - size == jnp.arange(len(later.sites))[:, None]
             source = jnp.where(match.any(1), (match * jnp.arange(carried - size)).sum(1), len(later.sites))
-            sites = jnp.where(match.any(1)[:, None], rows(later.sites, source), before.sites) if carried > size else before.sites
+            sites = (
+                jnp.where(match.any(1)[:, None], rows(later.sites, source), before.sites)
+                if carried > size
+                else before.sites
+            )
             return Posterior(joint, sites), gain[:, :size], costate[:size]
 
         def pass_over() -> tuple[Posterior, Array, Array]:

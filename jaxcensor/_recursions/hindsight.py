@@ -1,6 +1,5 @@
-"""What the smoother reports for each row: the smoothed belief, with its marginals corrected for the censored readings."""
+"""What the smoother reports for each row: the smoothed marginals, corrected for the censored readings."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -37,7 +36,9 @@ def summaries(
         return summary._replace(doubts=diagnose(at_mean, belief, summary.outputs, diagonal(record.readings.noise)))
 
     def visit(_: None, item: tuple) -> tuple[None, Summary]:
-        return None, lax.cond(item[0], describe, lambda *arguments: arguments[1]._replace(doubts=jnp.zeros(2)), *item[1:])
+        return None, lax.cond(
+            item[0], describe, lambda *arguments: arguments[1]._replace(doubts=jnp.zeros(2)), *item[1:]
+        )
 
     moments = _corrections(size, reports.valid, records, smoothed) if isinstance(tracker.rule, Anchored) else None
     items = (reports.valid, events, reports.summary, records, smoothed.posteriors, moments)
@@ -64,7 +65,9 @@ def _reshaped(tracker: GaussianTracker, summary: Summary, moments: Float[Array, 
     return Summary(state, cov, free, noisy)
 
 
-def _corrections(size: int, valid: Array, records: RowRecord, smoothed: Smoothed) -> Float[Array, "events 4 quantities"]:
+def _corrections(
+    size: int, valid: Array, records: RowRecord, smoothed: Smoothed
+) -> Float[Array, "events 4 quantities"]:
     """For the state, the outputs and the readings. One sweep gathers the later censored readings, one the earlier."""
     outputs = smoothed.posteriors.sites.shape[1]
     count, plain = size + 2 * outputs, jnp.tile(jnp.array([0.0, 1.0, 0.0, 0.0])[:, None], size + 2 * outputs)
@@ -111,5 +114,7 @@ def _corrections(size: int, valid: Array, records: RowRecord, smoothed: Smoothed
         totals = lax.scan(recomputed(from_later), Pool.empty(size + outputs), items, reverse=True)[1]
         return lax.scan(recomputed(from_earlier), (Pool.empty(size), smoothed.start.cov), (*items, totals))[1]
 
-    censored = lax.fori_loop(0, len(valid), lambda i, found: found | (Site.unpack(smoothed.posteriors.sites[i]).live > 0).any(), False)
+    censored = lax.fori_loop(
+        0, len(valid), lambda i, found: found | (Site.unpack(smoothed.posteriors.sites[i]).live > 0).any(), False
+    )
     return lax.cond(censored, both_sweeps, lambda: jnp.tile(plain, (len(valid), 1, 1)))

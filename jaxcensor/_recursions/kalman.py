@@ -1,6 +1,5 @@
 """A Gaussian belief: any Gaussian method, with any censoring rule."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from .._description.problem import Inputs, Noise, Problem
 from .._gaussian.belief import Affine, Gaussian, transform
 from .._gaussian.censoring import Skew, Update
 from .._gaussian.linalg import covariance, diagonal
-from .._gaussian.sites import confine, no_sites
+from .._gaussian.sites import confine
 from .._methods.interval import Interval
 from .._methods.moments import GaussianMethod
 from .._methods.ode import Span
@@ -23,7 +22,6 @@ from .matching import match_moments
 from .observation import Outputs, Readings, marginals
 from .relinearising import Conditioned, iterated_update
 from .tracker import Marginals, Outcome, Records, Row, RowRecord, Settings, Summary
-
 
 
 class Memory(NamedTuple):
@@ -110,7 +108,8 @@ class GaussianTracker:
         self, memory: Memory, readings: Readings, conditioned: Conditioned, bounded: Update, noise: Noise
     ) -> Outcome[Memory]:
         size, row, (_, linear, carried) = self.problem.size, readings.row, conditioned
-        (posterior, settled, provisional), predicted = self.rule.posterior(bounded), self.predicted(memory, readings, conditioned)
+        posterior, settled, provisional = self.rule.posterior(bounded)
+        predicted = self.predicted(memory, readings, conditioned)
         skew = self.rule.skew(posterior, bounded.sites, size)
         summary = self.summary(posterior.leading(size), skew, row, readings.reported(predicted))
         if not self.settings.passes:
@@ -144,7 +143,16 @@ class GaussianTracker:
         open_end = jnp.full(outputs, jnp.inf)
         nothing = Affine(jnp.zeros(size), jnp.zeros(outputs), jnp.zeros((outputs, size)), jnp.zeros((outputs, outputs)))
         sites, kept = self.rule.with_empty_row(memory.sites, outputs), jnp.arange(len(memory.belief.mean))
-        row = RowRecord(memory.belief.padded(outputs), sites, kept, nothing, -open_end, open_end, jnp.zeros(()), jnp.zeros(size, bool))
+        row = RowRecord(
+            memory.belief.padded(outputs),
+            sites,
+            kept,
+            nothing,
+            -open_end,
+            open_end,
+            jnp.zeros(()),
+            jnp.zeros(size, bool),
+        )
         return Records(jump._replace(noise=jnp.zeros((noisy, noisy))), jump, row)
 
 

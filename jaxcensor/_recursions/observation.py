@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 from .._base.tracing import is_affine
 from .._description.problem import Noise, Problem
 from .._gaussian.belief import Affine, Gaussian
-from .._gaussian.linalg import covariance, diagonal, ratio, root
 from .._gaussian.censoring import Skew
-from .._tuned import matmul
+from .._gaussian.linalg import covariance, diagonal, ratio, root
 from .._gaussian.sites import is_reading
 from .._methods.moments import GaussianMethod, tangent
+from .._tuned import matmul
 from .tracker import Marginals, Row
 
 

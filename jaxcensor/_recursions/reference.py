@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -46,7 +45,12 @@ class Filtered(NamedTuple):
     end: State[Memory]
     reports: Report  # for each event
     records: Records
-    path: Path | None  # that it followed
+    path: Path | None  # that it followed, if it had a reference
+
+    @property
+    def followed(self) -> Path:
+        assert self.path is not None
+        return self.path
 
 
 def _noise(affine: Affine, size: int) -> Array:
@@ -144,8 +148,8 @@ def forward_pass(
 
         start = initial_state(_Follower(problem, settings, about), series, jnp.zeros(2))
         memory, point = start.belief[0], start.belief[1].start
-        by_event = (each._replace(start=jnp.concatenate([each.start[None], each.states[:-1]])) for each in about[:2])
-        end, (reports, records, path) = lax.scan(visit, start._replace(belief=(memory, point)), (events, *by_event))
-        return Filtered(memory, end._replace(belief=end.belief[0]), reports, records, path._replace(start=point))
+        path, covs = (each._replace(start=jnp.concatenate([each.start[None], each.states[:-1]])) for each in about[:2])
+        end, (reports, records, path) = lax.scan(visit, start._replace(belief=(memory, point)), (events, path, covs))
+        return Filtered(memory, State(end.belief[0], *end[1:]), reports, records, path._replace(start=point))
 
     return compiled_as_one(problem, settings, lambda: alone() if about is None else following(about))

@@ -1,8 +1,8 @@
 """The smoother's passes: Gauss-Newton on the whole path, with a line search.
 
-The first pass linearises about the filter's estimates. Each later step proposes the last smoothed path, solves the model
-from its start and its noise, and is accepted only if that solution improves the posterior's objective. Where the model
-is so sensitive that the solution strays altogether, the proposal itself is followed, for as long as the moves shrink.
+The first pass linearises about the filter's estimates. Each later step proposes the last smoothed path, solves the
+model from its start and its noise, and is accepted only if that solution improves the posterior's objective. Where the
+model is so sensitive that the solution strays altogether, the proposal itself is followed, while the moves shrink.
 """
 
 import enum
@@ -51,7 +51,9 @@ def smoothing_pass(tracker: GaussianTracker, events: Event, filtered: Filtered) 
         undosed = Gaussian(moved(transition, before.mean, earlier), transform(before, transition).cov)
         return undosed, jnp.stack([earlier, costate])
 
-    undosed, costates = jax.vmap(undose)(before, *filtered.records[:2], smoothed.costates)
+    transitions, jumps, _ = filtered.records
+    assert transitions and jumps
+    undosed, costates = jax.vmap(undose)(before, transitions, jumps, smoothed.costates)
     path = Path(smoothed.start.mean, undosed.mean, states.mean, costates)
     return Pass(filtered, smoothed, Reference(path, Path(smoothed.start.cov, undosed.cov, states.cov, 0 * costates)))
 
@@ -67,7 +69,9 @@ def smooth_series(problem: Problem, settings: Settings, series: Series) -> tuple
         filtered, smoothed, converged = _search(tracker, series, events)
     (status, reports), records = (filtered.end.status, filtered.reports), filtered.records.row
     assert records is not None
-    summary = compiled_as_one(problem, settings, lambda: summaries(tracker, series.origin, events, reports, records, smoothed))
+    summary = compiled_as_one(
+        problem, settings, lambda: summaries(tracker, series.origin, events, reports, records, smoothed)
+    )
     sound = jnp.isfinite(summary.state.mean + summary.state.sd).all() & ~jnp.isnan(summary.outputs.sd).any()
     failure = jnp.where((status.failure == Failure.NONE) & ~sound, Failure.NOT_FINITE, status.failure)
     reports = reports._replace(summary=summary, valid=reports.valid & (failure == Failure.NONE))
@@ -93,7 +97,8 @@ def _objective(weights: Pass, filtered: Filtered, path: Path) -> Array:
 
     The readings' noise, and the sites that stand for the censored ones, are held as they were in `weights`.
     """
-    prior, (transition, jump, row), held = filtered.start.belief.leading(len(path.start)), filtered.records, weights.filtered
+    prior, held = filtered.start.belief.leading(len(path.start)), weights.filtered
+    transition, jump, row = filtered.records
     assert transition and jump and row and held.records.row
     total = (matmul(factorise(prior.cov)[1], path.start - prior.mean) ** 2).sum()
     for index, noise in enumerate((transition.noise, jump.noise)):
@@ -141,19 +146,21 @@ def _search(tracker: GaussianTracker, series: Series, events: Event) -> tuple[Fi
 
     def proposed(one: Pass) -> Array:
         """The step from the path that a pass followed to the one that it found, in sds."""
-        (path, covs, *_), followed = lax.stop_gradient((one.proposal, one.filtered.path))
+        (path, covs, *_), followed = lax.stop_gradient((one.proposal, one.filtered.followed))
         rounding = 1e3 * method.tolerance * jnp.where(relative, jnp.abs(path.states).max(0), 1.0)
         precision = ratio(1.0, jnp.abs(jax.vmap(diagonal)(covs.states)) + rounding**2)
         return jnp.where(events.active[:, None], (path.states - followed.states) * jnp.sqrt(precision), 0.0)
 
     def attempt(control: _Control, floats: Pass) -> tuple[_Control, Pass, Array]:
-        best, (first, opening, tethered, searching) = eqx.combine(floats, control.whole), (control.phase == p for p in range(4))
-        share, old = jnp.where(searching, control.share, 1.0), best.filtered.path
+        best = eqx.combine(floats, control.whole)
+        first, opening, tethered, searching = (control.phase == phase for phase in range(_Phase.DONE))
+        share, old = jnp.where(searching, control.share, 1.0), best.filtered.followed
         path = jax.tree.map(lambda old, new: new + (1 - share) * (old - new), old, best.proposal.path)
         trial = forward(Reference(path, best.proposal.covs, ~first, opening | searching))
         held, tried, aimed = lax.stop_gradient((best, trial, path))
-        before, promised = (_objective(held, held.filtered, each) for each in (held.filtered.path, aimed))
-        found, readings = _objective(held, tried, tried.path), (events.lower > -jnp.inf).sum() + (events.upper < jnp.inf).sum()
+        before, promised = (_objective(held, held.filtered, each) for each in (held.filtered.followed, aimed))
+        found = _objective(held, tried, tried.followed)
+        readings = (events.lower > -jnp.inf).sum() + (events.upper < jnp.inf).sum()
         # Bounds, and a method that averages over the spread, lead a little away from the mode.
         slack = 0.02 + 1e-4 * before + method.uses_spread * 0.03 / share**2
         better = found < jnp.where(share > 1, before, jnp.maximum(before, promised)) + slack
@@ -168,19 +175,23 @@ def _search(tracker: GaussianTracker, series: Series, events: Event) -> tuple[Fi
         # The next share is the secant's estimate of the one that would have been right for this step.
         secant = share * (last**2).sum() / jnp.maximum((last * (last - step)).sum(), 1e-3 * (last**2).sum() + 1e-30)
         longer = jnp.where(searching, 2 ** (jnp.round(2 * jnp.log2(jnp.clip(secant, 0.25, 4.0))) / 2), 1.0)
-        share, steps = jnp.where(taken, longer, jnp.minimum(share, 2.0) / 2), control.steps + (taken & (searching | tethered))
+        share = jnp.where(taken, longer, jnp.minimum(share, 2.0) / 2)
+        steps = control.steps + (taken & (searching | tethered))
         if_taken = jnp.where(first | tethered, _Phase.OPENING, _Phase.SEARCH)
         if_not = jnp.where(searching, _Phase.SEARCH, jnp.where(tethered, _Phase.OPENING, _Phase.TETHERED))
         finished = (move < _STILL) | (steps >= _STEPS_IN_A_PASS * (settings.passes - 1)) | ~sound
         stuck = (searching & (share < _SHORTEST)) | (opening & ~control.may_tether)
         phase = jnp.where(jnp.where(taken, finished, stuck), _Phase.DONE, jnp.where(taken, if_taken, if_not))
         floats, whole = eqx.partition(new, eqx.is_inexact_array)
-        move, solved, whole = select(taken, (move, opening | searching, whole), (control.move, control.solved, control.whole))
+        move, solved, whole = select(
+            taken, (move, opening | searching, whole), (control.move, control.solved, control.whole)
+        )
         may_tether = control.may_tether & (taken | ~tethered)
         return _Control(phase.astype(jnp.int32), share, steps, move, may_tether, solved, whole), floats, taken
 
     def zeros(*shape: int) -> Path:
-        return Path(jnp.zeros(shape), *jnp.zeros((2, count, *shape)), jnp.zeros((count, 2, size)))
+        each = jnp.zeros((count, *shape))
+        return Path(jnp.zeros(shape), each, each, jnp.zeros((count, 2, size)))
 
     blank = Reference(zeros(size), zeros(size, size), jnp.array(False), jnp.array(False))
     floats, whole = eqx.partition(zeros_like_result(lambda: backward(forward(blank))), eqx.is_inexact_array)
@@ -189,7 +200,7 @@ def _search(tracker: GaussianTracker, series: Series, events: Event) -> tuple[Fi
     control, floats = while_loop(lambda control: control.phase != _Phase.DONE, attempt, control, floats)
     (filtered, smoothed, proposal), converged = eqx.combine(floats, control.whole), control.move < _SETTLED
     # A step that is still long has not been tried, so the estimate stays on the last solution that was accepted.
-    back = jnp.where(control.solved & (control.move > 0.5), filtered.path.states - proposal.path.states, 0.0)
+    back = jnp.where(control.solved & (control.move > 0.5), filtered.followed.states - proposal.path.states, 0.0)
     joint = smoothed.posteriors.joint
     joint = joint._replace(mean=joint.mean + jnp.pad(back, ((0, 0), (0, joint.mean.shape[1] - size))))
     return filtered, smoothed._replace(posteriors=smoothed.posteriors._replace(joint=joint)), converged

@@ -89,10 +89,9 @@ def subjects_table(result: Result, level: float) -> Table:
     ends = [result.data.intervals(name) for name in result.data.outputs]
     measured = sum((lower == upper).reshape(len(result), -1).sum(1) for lower, upper in ends)
     censored = sum((lower < upper).reshape(len(result), -1).sum(1) for lower, upper in ends)
-    status, likelihood = (
-        np.where(result.ok, "ok", "failed").tolist(),
-        np.where(result.ok, result.log_likelihood, np.nan),
-    )
+    doubted = False if result._doubts is None else result._doubts.flagged().any(-1)
+    status = np.select([~result.ok, doubted, ~result.converged], ["failed", "doubtful", "unsettled"], "ok").tolist()
+    likelihood = np.where(result.ok, result.log_likelihood, np.nan)
     rows = zip(result.subjects or (), status, measured, censored, likelihood, *columns.values())  # pyright: ignore
     header = ["subject", "run", "measured", "censored", "log-likelihood", *columns]
     return Table("Subjects", header, list(rows), "Medians at each subject's last time. Choose a heading to sort by it.")

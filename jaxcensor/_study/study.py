@@ -22,6 +22,7 @@ from .user_file import Source
 
 FORMAT = 1
 _MOST_BYTES = 10_000_000
+_MOST_PASSES = 30  # of the smoother, which stops once they settle
 _TABLES = (
     *("format", "model", "system", "data", "inputs", "doses", "method", "censoring", "adapt"),
     *("filter", "smooth", "forecast", "simulate", "fit", "discover", "report"),
@@ -40,6 +41,7 @@ class Study:
     declarations: dict[str, Any]
     treatment: Treatment
     keywords: dict[str, Any]
+    names_a_rule: bool  # or else leaves the censoring to the default
     smooth: dict[str, Any]
     forecast: Forecasting
     simulate: Simulating
@@ -83,7 +85,7 @@ def _understand(top: Section, path: Path, text: str) -> Study:
     model, ready, source = read_model(top.table("model"), path.parent)
     system, keywords = read_system(top.table("system"), model, ready), read_keywords(top)
     Options(**keywords).settings(system)
-    data, smooth, report = top.table("data"), top.table("smooth"), top.table("report").only(["level"])
+    data, report = top.table("data"), top.table("report").only(["level"])
     with data.blamed():
         declare(data.entries)
     if not 0 < (level := report.take("level", "a number", 0.95)) < 1:
@@ -97,13 +99,19 @@ def _understand(top: Section, path: Path, text: str) -> Study:
         declarations=data.entries,
         treatment=read_treatment(top, model),
         keywords=keywords,
-        smooth={"times": read_times(smooth.only(("times", "iterations"))), "iterations": smooth.count("iterations", 1)},
+        names_a_rule=bool(top.table("censoring").entries),
+        smooth=_read_smooth(top.table("smooth")),
         forecast=read_forecasting(top.table("forecast"), model),
         simulate=read_simulating(top.table("simulate"), model),
         fit=_read_fit(top.table("fit")),
         discover=_read_discover(top.table("discover")),
         level=level,
     )
+
+
+def _read_smooth(section: Section) -> dict[str, Any]:
+    section.only(("times", "iterations"))
+    return {"times": read_times(section), "iterations": section.count("iterations", _MOST_PASSES)}
 
 
 def _read_fit(section: Section) -> dict[str, Any]:

@@ -32,8 +32,8 @@ from .._description.results import Result
 from .._description.system import System, output_layout, state_layout, tracked_layout
 from .._description.treatment import DoseTable, Steps
 from .._gaussian.belief import Gaussian
-from .._gaussian.mixture import Mixture
 from .._gaussian.censoring import Drop, Joint, Substitute, Window
+from .._gaussian.mixture import Mixture
 from .._jobs.job import Job, Output
 from .._jobs.options import Options
 from .._jobs.reporting import as_result
@@ -49,7 +49,8 @@ from .._recursions.tracker import Marginals, Summary
 
 FORMAT = 2  # which adds `Mixture`, whose shapes are the `sites`, and the skewness and kurtosis of the report
 _KINDS = {
-    kind.__name__: kind for kind in (EKF, UKF, GHF, EnKF, ParticleFilter, Mixture, Window, Joint, Drop, Substitute, Adaptive)
+    kind.__name__: kind
+    for kind in (EKF, UKF, GHF, EnKF, ParticleFilter, Mixture, Window, Joint, Drop, Substitute, Adaptive)
 }
 _DOSE_COLUMNS = ("time", "amount", "duration", "position")
 _MOMENTS = ("mean", "sd", "skewness", "kurtosis")
@@ -299,7 +300,8 @@ def _restore(kind: Callable[..., Kind], system: System, entry: dict[str, Any], a
         belief, zero, arrays["last_reading"], arrays["spacing"], arrays["step"], noise, arrays["evidence"], status
     )
     state, outputs = (
-        Marginals(*(arrays[key] for name in _MOMENTS if (key := f"report/{group}/{name}") in arrays)) for group in ("state", "outputs")
+        Marginals(*(arrays[key] for name in _MOMENTS if (key := f"report/{group}/{name}") in arrays))
+        for group in ("state", "outputs")
     )
     report = Report(
         Summary(state, arrays.get("report/cov"), outputs, outputs),
