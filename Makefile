@@ -5,7 +5,7 @@ BIN := .venv/bin
 COMPILE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.cache/jax" \
 	XLA_FLAGS=--xla_backend_extra_options=xla_cpu_disable_loop_unrolling
 
-.PHONY: demo test lint docs notebooks benchmarks
+.PHONY: demo test test-plain lint docs notebooks benchmarks
 
 demo: .venv/with-
 	rm -rf demo
@@ -15,6 +15,10 @@ demo: .venv/with-
 
 test: .venv/with-test
 	$(COMPILE) $(BIN)/pytest -n 2 --dist worksteal
+
+# With our own JAX primitives and rewriting turned off.
+test-plain: .venv/with-test
+	JAXCENSOR_PLAIN=1 $(COMPILE) $(BIN)/pytest -n 2 --dist worksteal -m quick
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ import jaxcensor as jc
 from .systems import CENSORED, COUPLED, COUPLED_DATA, PAIRS, PUSH, SAMPLING, TIMES, Decay, label, ou
 
 CELLS = [value if 0 <= value <= 0.85 else "<0" if value < 0 else ">0.85" for value in PAIRS[:, 0]]
-FORMAT_1 = Path(__file__).with_name("fixtures") / "state_format_1.npz"
+FORMAT_1, FORMAT_2 = (Path(__file__).with_name("fixtures") / f"state_format_{number}.npz" for number in (1, 2))
 
 
 def through(online, rows):
@@ -67,12 +67,12 @@ def test_a_reading_out_of_order_is_refused_and_changes_nothing():
     assert through(online, range(4, 12)).log_likelihood == pytest.approx(jc.filter(ou(), CENSORED).log_likelihood)
 
 
-def test_a_file_of_format_1_opens_and_continues():
-    online = jc.Online.load(FORMAT_1, ou())
+@pytest.mark.parametrize(("path", "rule"), [(FORMAT_1, jc.Window()), (FORMAT_2, jc.Mixture())], ids=["1", "2"])
+def test_a_file_of_each_format_opens_and_continues(path, rule):
+    online, whole = jc.Online.load(path, ou()), jc.filter(ou(), CENSORED, censoring=rule)
     assert online.time == 6.0
-    assert through(online, range(7, 12)).log_likelihood == pytest.approx(
-        jc.filter(ou(), CENSORED).log_likelihood, abs=1e-5
-    )
+    assert online.states["x"].interval() == pytest.approx(whole.states["x"][6].interval(), abs=1e-5)
+    assert through(online, range(7, 12)).log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-5)
 
 
 def test_damage_is_refused_or_harmless(tmp_path):
@@ -90,9 +90,9 @@ def test_damage_is_refused_or_harmless(tmp_path):
 
 def test_a_newer_format_is_named(tmp_path):
     arrays = dict(np.load(FORMAT_1))
-    header = json.loads(arrays["header"].tobytes()) | {"format": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"format": 3}
     np.savez(tmp_path / "state.npz", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(jc.InputError, match="format 2"):
+    with pytest.raises(jc.InputError, match="format 3"):
         jc.Online.load(tmp_path / "state.npz", ou())
 
 

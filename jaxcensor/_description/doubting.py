@@ -7,7 +7,7 @@ import numpy as np
 from .._base.arrays import AnyArray
 
 _FAR = 5.0  # sds from an estimate to the reading that it has taken in
-_BENT = 1.0  # a second-order term, in sds
+_BENT = 2.0  # a second-order term, in sds
 
 
 class Doubts(NamedTuple):

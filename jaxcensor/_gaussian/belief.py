@@ -86,10 +86,10 @@ def condition(belief: Gaussian, functional: Array, gain: Array, cross: Array, sh
     return Gaussian(belief.mean + gain * shift, symmetric(twice))
 
 
-def regression(cross: Float[Array, "k n"], cov: Float[Array, "k k"]) -> Float[Array, "n k"]:
+def regression(cross: Float[Array, "k n"], cov: Float[Array, "k k"], negligible: Real = 0.0) -> Float[Array, "n k"]:
     """The slopes of n quantities on k others, which have this covariance with them and among themselves."""
     # After a diffuse prior, a real direction may keep only a few roundings' worth of its variance.
-    whitener = factorise(cov, share=16 * epsilon())[1]
+    whitener = factorise(cov, negligible, 16 * epsilon())[1]
     return matmul(matmul(whitener, cross).T, whitener)
 
 
@@ -130,8 +130,9 @@ def smooth_back(
     for affine in maps:
         slope, given = _push(affine, slope), transform(given, affine)
     cross = matmul(slope, filtered.cov)
-    surprise = later.mean - given.mean
-    both = regression(jnp.concatenate([cross, surprise[:, None]], 1), symmetric(matmul(cross, slope.T)) + given.cov)
+    surprise, predicted = later.mean - given.mean, symmetric(matmul(cross, slope.T)) + given.cov
+    # Where an sd is near the rounding of its mean, as after a dose into an empty depot, the surprise is only rounding.
+    both = regression(jnp.concatenate([cross, surprise[:, None]], 1), predicted, epsilon() ** 1.5 * given.mean**2)
     gain, costate = both[:-1], both[-1]
     rest = unit - matmul(gain, slope)
     cov = matmul(matmul(rest, filtered.cov), rest.T) + matmul(matmul(gain, given.cov + later.cov), gain.T)

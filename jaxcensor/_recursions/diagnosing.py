@@ -11,27 +11,38 @@ from .._tuned import fusable, matmul
 from .observation import Outputs
 from .tracker import Marginals
 
+_NUDGE = 1e-2
+# Of the error at the mean that was found. A third, since the shift builds up over the interval and counts squared; and a
+# fifth of that, since on simulated twins smaller errors left the intervals honest.
+_FELT = 1 / 15
 
-def diagnose(outputs: Outputs, belief: Gaussian, estimate: Marginals, noise: Array) -> Float[Array, "2"]:
-    """How many sds the `estimate` lies from the row's readings, and how much the model bends across the `belief`."""
-    row, (belief, estimate, noise) = outputs.row, lax.stop_gradient((belief, estimate, noise))
+
+def diagnose(
+    outputs: Outputs, about: Gaussian, found: Gaussian, estimate: Marginals, noise: Array
+) -> Float[Array, "2"]:
+    """How many sds the `estimate` lies from the row's readings, and how much the model bends.
+
+    It was linearised `about` one belief, and `found` is the one that is reported.
+    """
+    row, (about, found, estimate, noise) = outputs.row, lax.stop_gradient((about, found, estimate, noise))
     mean = jnp.where(jnp.isfinite(estimate.mean), estimate.mean, 0.0)
     gap = jnp.maximum(jnp.maximum(row.lower - mean, mean - row.upper), 0.0) * jnp.isfinite(estimate.mean)
     miss = ratio(gap, root(jnp.maximum(noise, estimate.sd**2)) + 1e-4 * jnp.abs(mean)).max()
     layout = outputs.problem.layout
     # Across a tenth of a unit on a log scale, a model is as good as straight.
-    wide = (diagonal(belief.cov) > 0.1**2 * layout.mask(name for name, scale in layout if scale.logarithmic)).any()
-    bend = lax.cond(wide, lambda: lax.stop_gradient(_bend(outputs, belief, noise)), lambda: jnp.zeros(()))
+    reach = jnp.maximum(diagonal(about.cov), (found.mean - about.mean) ** 2 / 4)
+    wide = (reach > 0.1**2 * layout.mask(name for name, scale in layout if scale.logarithmic)).any()
+    bend = lax.cond(wide, lambda: lax.stop_gradient(_bend(outputs, about, found, noise)), lambda: jnp.zeros(()))
     return jnp.stack([lax.stop_gradient(miss), bend])
 
 
-def _bend(outputs: Outputs, belief: Gaussian, noise: Array) -> Array:
-    """The largest second-order term over its quantity's sd, one sd out along each coordinate's line of regression.
+def _bend(outputs: Outputs, about: Gaussian, found: Gaussian, noise: Array) -> Array:
+    """The most that the tangent leaves out, over its quantity's sd: one sd out, and at the mean that was found.
 
-    That of a state's rate acts for the time since the last reading, or for as long as the state remembers it.
+    An error in a state's rate acts for the time since the last reading, or for as long as the state remembers it.
     """
-    problem, row, sd = outputs.problem, outputs.row, root(diagonal(belief.cov))
-    moving = problem.states.size
+    problem, row, sd = outputs.problem, outputs.row, root(diagonal(about.cov))
+    moving, shift = problem.states.size, found.mean - about.mean
 
     @jax.jit  # traced once
     def both(z: Array) -> Array:
@@ -39,20 +50,29 @@ def _bend(outputs: Outputs, belief: Gaussian, noise: Array) -> Array:
 
     # Fixed mixtures of the coordinates stand in for them all.
     pulls = ratio(jnp.stack([jnp.ones_like(sd), 1.0 - 2 * (jnp.arange(len(sd)) % 2)]), sd)
-    offsets = matmul(pulls, belief.cov)
+    offsets = matmul(pulls, about.cov)
     offsets = ratio(offsets, root((offsets * pulls).sum(1))[:, None])
-    values = jax.vmap(both)(belief.mean + jnp.concatenate([0 * offsets[:1], offsets, -offsets]))
-    even, odd = jnp.abs((values[1:3] + values[3:]) / 2 - values[0]), jnp.abs(values[1:3] - values[3:]).max(0) / 2
+    offsets = jnp.concatenate([offsets, -offsets, jnp.stack([0 * shift, shift, _NUDGE * shift])])
+    *ends, centre, shifted, nudged = lax.map(both, about.mean + offsets)
+    up, down = jnp.stack(ends[:2]), jnp.stack(ends[2:])
+    even, odd = jnp.abs((up + down) / 2 - centre).max(0), jnp.abs(up - down).max(0) / 2
+    left_out = jnp.abs(shifted - centre - (nudged - centre) / _NUDGE)[:moving]
 
     def bends(lasting: Array) -> Array:
         spread = jnp.concatenate([sd[:moving] + odd[:moving] * lasting, root(noise + odd[moving:] ** 2)])
-        each = ratio(even * jnp.pad(lasting, (0, len(noise)), constant_values=1), spread)
+        across = ratio(even * jnp.pad(lasting, (0, len(noise)), constant_values=1), spread)
+        each = jnp.concatenate([across, ratio(_FELT * left_out * lasting, root(diagonal(found.cov))[:moving])])
         return jnp.where(jnp.isfinite(each), each, 0.0).max()
 
     def with_forgetting() -> Array:
-        nudges = 1e-2 * sd[:moving, None] * jnp.eye(moving, len(sd))
-        changes = lax.map(lambda nudge: (both(belief.mean + nudge) - values[0])[:moving], nudges)
-        return bends(row.elapsed / (1 + row.elapsed * jnp.abs(ratio(diagonal(changes), 1e-2 * sd[:moving]))))
+        nudges = _NUDGE * sd[:moving, None] * jnp.eye(moving, len(sd))
+
+        def rates(point: Array, value: Array) -> Array:
+            changes = lax.map(lambda nudge: (both(point + nudge) - value)[:moving], nudges)
+            return jnp.abs(ratio(diagonal(changes), _NUDGE * sd[:moving]))
+
+        fastest = lax.map(lambda one: rates(*one), (jnp.stack([about.mean, found.mean]), jnp.stack([centre, shifted])))
+        return bends(row.elapsed / (1 + row.elapsed * fastest.max(0)))
 
     most = bends(jnp.full(moving, row.elapsed))
     return lax.cond(most > 0.2, with_forgetting, lambda: most)

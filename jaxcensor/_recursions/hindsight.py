@@ -33,7 +33,8 @@ def summaries(
         summary = tracker.summary(belief, None, row, predicted)
         summary = summary if moments is None else _reshaped(tracker, summary, moments)
         at_mean = Outputs(problem, tracker.method, row, belief.mean)
-        return summary._replace(doubts=diagnose(at_mean, belief, summary.outputs, diagonal(record.readings.noise)))
+        about, noise = belief._replace(mean=record.readings.point), diagonal(record.readings.noise)
+        return summary._replace(doubts=diagnose(at_mean, about, belief, summary.outputs, noise))
 
     def visit(_: None, item: tuple) -> tuple[None, Summary]:
         return None, lax.cond(

@@ -113,8 +113,8 @@ class GaussianTracker:
         skew = self.rule.skew(posterior, bounded.sites, size)
         summary = self.summary(posterior.leading(size), skew, row, readings.reported(predicted))
         if not self.settings.passes:
-            doubts = diagnose(readings, memory.belief.leading(size), summary.outputs, diagonal(linear.noise))
-            summary = summary._replace(doubts=doubts)
+            beliefs = memory.belief.leading(size), posterior.leading(size)
+            summary = summary._replace(doubts=diagnose(readings, *beliefs, summary.outputs, diagonal(linear.noise)))
         failure = jnp.where(carried.log_likelihood + provisional == -jnp.inf, Failure.IMPOSSIBLE, Failure.NONE)
         off_scale = readings.unexplained | ~jnp.isfinite(predicted.mean + predicted.sd).all()
         failure, (belief, sites, kept) = jnp.where(off_scale, Failure.OUTPUT, failure), self.rule.forget(carried)

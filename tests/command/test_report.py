@@ -36,6 +36,14 @@ def test_the_report_stands_alone_and_says_how_to_repeat_the_run(run, case, model
     assert "over 5 sd, the worst at time 8" in text
 
 
+def test_a_row_in_doubt_is_named_in_the_terminal_and_the_report(run, case):
+    outcome = run("filter", *case(data=cohort(["sound", "odd"]).replace("odd,8,<10", "odd,8,1e9")))
+    page = html.unescape(Path("out/report.html").read_text("utf-8"))
+    for text in (" ".join(outcome.err.split()), page):
+        assert "Subject 'odd', row 5, at time 8: the estimate is" in text and "Subject 'sound'," not in text
+    assert page.count(">doubtful<") == 1
+
+
 def test_in_a_browser_the_cohort_sorts_links_and_fits_a_phone(run, case, tmp_path):
     if (browser := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
         pytest.skip("Chromium is not installed")

@@ -67,3 +67,12 @@ def test_a_refused_continuation_leaves_the_state_as_it_was(run, case, saved):
         outcome = run("filter", *case(more, HEADER + rows), "--resume", "state", "--save-state", "state", status=2)
         assert words in outcome.err
     assert Path("state").read_bytes() == state
+
+
+def test_a_state_made_with_a_window_continues_under_a_study_that_names_no_rule(run, case):
+    window = MORE + '[censoring]\nname = "Window"'
+    run("filter", *case(window, HEADER + EARLY), "--save-state", "state")
+    run("filter", *case(MORE, HEADER + LATE), "--resume", "state")
+    late = estimates()
+    run("filter", *case(window, HEADER + EARLY + LATE))
+    pd.testing.assert_frame_equal(late, estimates().loc[late.index], rtol=1e-4)
