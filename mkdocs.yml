@@ -10,6 +10,7 @@ exclude_docs: "*.py"
 nav:
   - index.md
   - first-model.md
+  - draws.md
   - data-files.md
   - study-file.md
   - command-line.md

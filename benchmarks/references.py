@@ -75,6 +75,16 @@ def errors(estimate: jc.Estimate, exact: np.ndarray) -> np.ndarray:
     return np.column_stack([mean, sd, np.maximum(low, high)]) / exact[:, 1:2]
 
 
+def baccam(shared: Path) -> tuple[jc.System, jc.Data, pd.DataFrame]:
+    """Six volunteers with influenza, under wide priors, and their exact posteriors."""
+    table = pd.read_csv(shared / "data/influenza_baccam2006.csv")
+    ready, exact = jc.models.influenza(), pd.read_csv(shared / "reference/baccam_posterior.csv")
+    initial, track = ready.initial | {"V": jc.Prior(0.075, sd=1)}, dict.fromkeys(ready.track, jc.Prior(sd=0.3))
+    series = [jc.Data(one.day, {"titre": 10**one.log10_titre}) for _, one in table.groupby("patient")]
+    data = jc.Data.stack(series, exact.patient).censor(below={"titre": 10**0.5})
+    return jc.System(ready.model, initial=initial, track=track, observation_sd={"titre": 1.0}), data, exact
+
+
 class Acute(jc.Model):
     """Target cells and virus, which fit `acute`'s made-up readings only roughly."""
 

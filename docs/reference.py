@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxcensor as jc
 
-RETURNED = (jc.Discovery, jc.Estimate, jc.Fit, jc.Profile, jc.Result, jc.Simulation)  # not made by users
+RETURNED = (jc.Discovery, jc.Draws, jc.Estimate, jc.Fit, jc.Profile, jc.Result, jc.Simulation)  # not made by users
 
 
 def signature(function: Any, owner: Any = None) -> str:

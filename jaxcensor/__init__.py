@@ -21,11 +21,13 @@ from ._methods.sampling import EnKF, ParticleFilter
 from ._methods.sigma import GHF, UKF
 from ._readers import read
 from ._recursions.adaptive import Adaptive
+from ._sampling.draws import Draws
 from ._verbs.discover import discover
 from ._verbs.filter import filter
 from ._verbs.fit import fit
 from ._verbs.forecast import forecast
 from ._verbs.online import Online
+from ._verbs.sample import sample
 from ._verbs.simulate import simulate
 from ._verbs.smooth import smooth
 
@@ -37,6 +39,7 @@ __all__ = [
     "Data",
     "Discovery",
     "Dose",
+    "Draws",
     "Drop",
     "EKF",
     "EnKF",
@@ -75,6 +78,7 @@ __all__ = [
     "models",
     "parameter",
     "read",
+    "sample",
     "simulate",
     "smooth",
     "truncated_moments",

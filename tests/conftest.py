@@ -11,8 +11,17 @@ ROOT = Path(__file__).parents[1]
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+jax.config.update("jax_disable_most_optimizations", True)  # compiling takes a third less time, and running more
 matplotlib.use("Agg")
 gc.set_threshold(200_000, 50, 1000)  # tracing leaves millions of lasting objects, and sweeping them is slow
+
+
+@pytest.fixture
+def optimised():
+    """For a test that spends longer running than compiling."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

@@ -81,7 +81,7 @@ def test_drop_and_substitute_are_the_kalman_filter_on_altered_values():
 
 def test_the_second_pass_is_the_filter_with_the_final_parameters():
     system, data = jc.models.biphasic(), jc.models.twin("biphasic", key=0).data
-    final = {name: jc.Prior(estimate.median[-1], sd=0) for name, estimate in jc.filter(system, data).parameters.items()}
+    final = {name: jc.Prior(10 ** one.mean[-1], sd=0) for name, one in jc.filter(system, data).parameters.items()}
     fixed = jc.System(
         system.model,
         initial=system.initial,

@@ -113,7 +113,7 @@ def test_a_cohort_gives_back_its_spread_and_its_correlation():
         },
         track={"offset": jc.Prior(1.0, sd=1.0)},
     )
-    found = jc.fit(start, cohort, free=["offset", "track.offset.sd", "observation_correlation"])
+    found = jc.fit(start, cohort, free=["offset", "track.offset.sd", "observation_correlation"], censoring=jc.Window(0))
     for name, truth in {"offset": 0.3, "track.offset.sd": 0.4, "observation_correlation.a.b": 0.6}.items():
         estimate = found.estimates[name]
         assert abs(estimate.mean - estimate.scale.forward(truth)) < 3.5 * estimate.sd < 0.2
@@ -134,7 +134,12 @@ def test_actg315_matches_the_classical_censored_fit(shared):
         short, long, delta, gamma, noise = 10**best * factors
         initial = {"short": jc.Prior(short, sd=0), "long": jc.Prior(long, sd=0)}
         start = jc.System(jc.models.Biphasic(delta=delta, gamma=gamma), initial=initial, observation_sd={"rna": noise})
-        found = jc.fit(start, pooled, free=["initial.short", "initial.long", "delta", "gamma", "observation_sd"])
+        found = jc.fit(
+            start,
+            pooled,
+            free=["initial.short", "initial.long", "delta", "gamma", "observation_sd"],
+            censoring=jc.Window(0),
+        )
         assert found.log_likelihood == pytest.approx(-331.8053, abs=1e-3)
         np.testing.assert_allclose([estimate.mean for estimate in found.estimates.values()], best, atol=1e-3)
         np.testing.assert_allclose([estimate.sd for estimate in found.estimates.values()], errors, rtol=0.02)

@@ -76,14 +76,17 @@ def test_a_ragged_batch_has_the_sum_of_its_gradients():
 
 
 def test_the_hessian_matches_finite_differences():
-    hessian = jax.hessian(log_likelihood)(POINT)
-    np.testing.assert_allclose(hessian, differences(lambda point: gradient(point, GAPPY), POINT), rtol=2e-3, atol=1e-3)
+    def function(point):
+        return log_likelihood(point, censoring=jc.Window(0))  # which compiles in a fraction of the time
+
+    expected = differences(lambda point: differences(function, point, 1e-4), POINT, 1e-4)
+    np.testing.assert_allclose(jax.hessian(function)(POINT), expected, rtol=2e-3, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["hcv", "hiv6"])
-def test_gradients_of_the_censored_studies_match_finite_differences(name):
+@pytest.mark.parametrize(("name", "rule"), [("hcv", jc.Mixture()), ("hiv6", jc.Window(0))], ids=["hcv", "hiv6"])
+def test_gradients_of_the_censored_studies_match_finite_differences(name, rule):
     system, data = getattr(jc.models, name)(), jc.models.twin(name, key=0).data
-    whole = jax.grad(lambda system: jc.filter(system, data).log_likelihood)(system)
+    whole = jax.grad(lambda system: jc.filter(system, data, censoring=rule).log_likelihood)(system)
     leaves, tree = jax.tree.flatten(system)
     for index, (leaf, slope) in enumerate(zip(leaves, jax.tree.leaves(whole))):
 
@@ -91,7 +94,7 @@ def test_gradients_of_the_censored_studies_match_finite_differences(name):
             changed = jax.tree.unflatten(
                 tree, [*leaves[:index], np.asarray(leaf) * (1 + share[0]), *leaves[index + 1 :]]
             )
-            return jc.filter(changed, data, method=jc.EKF(rtol=1e-9)).log_likelihood
+            return jc.filter(changed, data, method=jc.EKF(rtol=1e-9), censoring=rule).log_likelihood
 
         assert slope * leaf == pytest.approx(differences(moved, np.zeros(1))[0], rel=1e-3, abs=1e-3), leaf
 

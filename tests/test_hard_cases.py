@@ -247,7 +247,7 @@ def test_new_values_limits_lengths_and_cohorts_compile_nothing(caplog):
 FLOAT32 = """
 import warnings, jax, numpy as np, jaxcensor as jc
 from tests.systems import CENSORED, TIMES, ou
-assert not jax.config.jax_enable_x64
+jax.config.update("jax_enable_x64", False)
 data = jc.Data.from_intervals(TIMES + 1.7e9, {"y": CENSORED.intervals("y")})
 twin = jc.models.twin("hcv", key=0).data
 with warnings.catch_warnings(record=True) as later:

@@ -71,7 +71,7 @@ def test_a_reading_out_of_order_is_refused_and_changes_nothing():
 def test_a_file_of_each_format_opens_and_continues(path, rule):
     online, whole = jc.Online.load(path, ou()), jc.filter(ou(), CENSORED, censoring=rule)
     assert online.time == 6.0
-    assert online.states["x"].interval() == pytest.approx(whole.states["x"][6].interval(), abs=1e-5)
+    np.testing.assert_allclose(online.states["x"].interval(), whole.states["x"][6].interval(), atol=1e-5)
     assert through(online, range(7, 12)).log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-5)
 
 

@@ -51,7 +51,7 @@ def test_censored_readings_match_rejection_sampling():
     np.testing.assert_allclose(
         table[["lower", "median", "upper"]].T, np.quantile(readings[kept], [0.1, 0.5, 0.9], axis=0), atol=0.025
     )
-    np.testing.assert_allclose(table.output_median, truth[kept].mean(0), atol=0.01)
+    np.testing.assert_allclose(table.output_median, np.median(truth[kept], axis=0), atol=0.01)
 
 
 @pytest.mark.parametrize("rule", [jc.Window(), jc.Joint(), jc.Drop()], ids=label)

@@ -16,7 +16,7 @@ from .._report.diagnostics import diagnose
 from .._report.files import csv_bytes
 from .._report.findings import Findings
 from .._study import Study, load_study, read_data, treated
-from . import estimating, terminal, tuning
+from . import estimating, sampled, terminal, tuning
 from .failures import Status, collected_warnings, in_study_terms
 from .folder import check_folder, publish
 from .runtime import cluster, configure
@@ -55,6 +55,7 @@ def analyse(
             "filter": estimating.run_filter if continuation is None else continuation.run,
             "smooth": estimating.run_smooth,
             "forecast": estimating.run_forecast,
+            "sample": sampled.run_sample,
             "fit": functools.partial(tuning.run_fit, out=out),
             "discover": functools.partial(tuning.run_discover, out=out),
         }[command]
@@ -106,7 +107,8 @@ def _files(
     findings.notes += doubts
     findings.tables.append(text_tables.final_estimates(findings.result, study.level))
     files = {"estimates.csv": csv_bytes(findings.result.to_frame(study.level))}
-    if len(censored := (findings.result if findings.at_rows is None else findings.at_rows).censored(study.level)):
+    at_rows = findings.result if findings.at_rows is None else findings.at_rows
+    if at_rows._at_data_rows and len(censored := at_rows.censored(study.level)):
         files["censored.csv"] = csv_bytes(censored)
     report = page.render(command, line, study, data, explanation, findings, residuals)
     return files | findings.files | findings.pictures | {"report.html": report}

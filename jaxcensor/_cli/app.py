@@ -102,6 +102,12 @@ def forecast(context: typer.Context, study: StudyFile, data: DataFile, out: Out,
 
 
 @app.command()
+def sample(context: typer.Context, study: StudyFile, data: DataFile, out: Out, scheduler: Scheduler = None) -> None:
+    """Draw whole paths, and find their peaks, crossings and areas."""
+    _analyse(context, study, data, out, scheduler=scheduler)
+
+
+@app.command()
 def fit(context: typer.Context, study: StudyFile, data: DataFile, out: Out, scheduler: Scheduler = None) -> None:
     """Tune parameters and noise levels by maximum likelihood."""
     _analyse(context, study, data, out, scheduler=scheduler)

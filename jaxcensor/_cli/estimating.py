@@ -10,7 +10,7 @@ from .._description.data import Data
 from .._description.doubting import describe_unsettled
 from .._description.results import Result
 from .._jobs.packing import start_time
-from .._jobs.reporting import last_row
+from .._jobs.planning import last_row
 from .._report.files import csv_bytes
 from .._report.findings import Findings
 from .._report.text_tables import Table
@@ -38,12 +38,12 @@ def run_smooth(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
     if settings["iterations"] > 1 and len(unsettled := np.flatnonzero(~result.converged & result.ok)):
         findings.notes.append(describe_unsettled(unsettled, result.subjects, settings["iterations"]))
     if times is None and data.times.shape[-1] <= _CURVE_POINTS // 2 and len(data.subjects or ()) <= _CURVE_SUBJECTS:
-        curve = smooth(study.system, data, times=_fine_times(study, data), **settings, throw=False)
+        curve = smooth(study.system, data, times=fine_times(study, data), **settings, throw=False)
         findings.curve = curve if np.array_equal(curve.ok, result.ok) else None
     return findings
 
 
-def _fine_times(study: Study, data: Data) -> np.ndarray:
+def fine_times(study: Study, data: Data) -> np.ndarray:
     """From t0 to each series' last row: evenly spaced, again as dense as the rows are, and either side of a dose."""
     times, half, grids = np.atleast_2d(data.times), _CURVE_POINTS // 2, []
     doses = np.concatenate([times[:, :0], *(np.atleast_2d(table.time) for table in data._doses.values())], axis=1)

@@ -69,7 +69,9 @@ class Estimate:
 
     def _at_score(self, score: AnyArray) -> AnyArray:
         """The quantile, on the scale, that a standard normal has at `score`."""
-        return self.mean + self.sd * (score if self._cumulants is None else Stretch.of(*self._cumulants).value(score))
+        if self._cumulants is None:
+            return self.mean if np.isscalar(score) and not score else self.mean + self.sd * score  # a fit's may be NaN
+        return self.mean + self.sd * Stretch.of(*self._cumulants).value(score)
 
     def _score(self, scaled: AnyArray) -> AnyArray:
         """The inverse of `_at_score`."""
@@ -91,3 +93,20 @@ class Estimate:
             return f"Estimate(shape={np.shape(self.mean)}, median={brief(self.median)})"
         lower, upper = self.interval()
         return f"Estimate({self.median:.5g}, 95% interval {lower:.5g} to {upper:.5g})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sampled(Estimate):
+    """An estimate whose quantiles are those of `draws`, which are on the scale, along the last axis."""
+
+    draws: AnyArray = None
+
+    @classmethod
+    def of(cls, natural: np.ndarray, axis: int, scale: Scale) -> "Sampled":
+        draws = scale.forward(np.maximum(np.moveaxis(natural, axis, -1), scale.domain[0]))
+        with np.errstate(invalid="ignore"):  # an output of zero is -inf on a log scale
+            return cls(draws.mean(-1), draws.std(-1), scale, draws=draws)
+
+    def _at_score(self, score: AnyArray) -> AnyArray:
+        return np.quantile(self.draws, scipy.special.ndtr(score), axis=-1, method="inverted_cdf")

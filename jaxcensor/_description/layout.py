@@ -67,6 +67,14 @@ class Layout:
         names = set(names)
         return self.join({name: name in names for name in self.names}).astype(bool)
 
+    def least(self) -> np.ndarray:
+        """The lowest natural value of each element. A floor lets a log scale reach under 0, but not its quantity."""
+        return self.join({name: 0.0 if scale.logarithmic else -np.inf for name, scale in self})
+
+    def folds(self) -> np.ndarray:
+        """By how many factors of e one unit multiplies each element; 0 off a log scale."""
+        return self.join({name: getattr(scale, "_log_base", 0.0) for name, scale in self})
+
     def split(self, vector: AnyArray) -> dict[str, AnyArray]:
         """Cut the last axis into the named quantities."""
         parts, start = {}, 0

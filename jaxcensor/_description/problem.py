@@ -267,3 +267,17 @@ class Problem:
                     f"{where} gives {name!r} shape {jnp.shape(values[name])}; its scale has {scale.shape}."
                 )
         return dict(values)
+
+
+class Given(Problem):
+    """A problem whose initial states and tracked parameters are known to be `start`, on their scales."""
+
+    def __init__(self, system: System, start: Array) -> None:
+        super().__init__(system)
+        self.start, self.uses_start = start, False
+
+    def prior(self) -> tuple[Array, Array]:
+        return self.start, jnp.zeros_like(self.start)
+
+    def tracks_a_break(self) -> bool:
+        return False

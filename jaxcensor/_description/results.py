@@ -40,6 +40,10 @@ class Run(Rows):
             return describe_failure(*np.asarray(self._failure))
         return describe_failures(self.subjects, np.asarray(self._failure))
 
+    def _first_doubts(self) -> Any:
+        """Each subject's first reason for doubt, as arrays with a method `lines(subjects)`; or `None`."""
+        return None
+
     def _heading(self, title: str) -> str:
         subjects = "" if self.subjects is None else f"{len(self.subjects)} subjects, "
         return f"{title}: {subjects}{np.sum(~np.isnan(self.times))} rows"
@@ -137,6 +141,9 @@ class Result(Run):
         from .._plots import plot_residuals
 
         return plot_residuals(self, seed)
+
+    def _first_doubts(self) -> Doubts | None:
+        return self._doubts and self._doubts.first()
 
     def _intervals(self, method: str) -> tuple[dict[str, AnyArray], dict[str, AnyArray]]:
         if not self._at_data_rows:

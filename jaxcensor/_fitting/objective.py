@@ -14,7 +14,7 @@ from .._jobs.compiled import analyse_series
 from .._jobs.execution import Repeated
 from .._jobs.job import Job
 from .._jobs.options import Options
-from .._jobs.reporting import last_row
+from .._jobs.planning import last_row
 from .._recursions.timeline import Series
 from .._recursions.tracker import Settings
 from .space import Space

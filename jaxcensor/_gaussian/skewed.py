@@ -69,14 +69,15 @@ class Stretch(NamedTuple):
     @classmethod
     def of(cls, skewness: AnyArray, kurtosis: AnyArray) -> "Stretch":
         xp, corners = namespace(skewness, kurtosis), []
-        if xp is np and not (np.any(np.abs(skewness) > 1e-12) or np.any(np.abs(kurtosis) > 1e-12)):
+        bent = (xp.abs(skewness) > 1e-12) | (xp.abs(kurtosis) > 1e-12)
+        if xp is np and not np.any(bent):
             return cls(0.0, 0.0)
         for value, axis in ((skewness, _SKEWNESS), (kurtosis, _KURTOSIS)):
             place = (xp.clip(xp.nan_to_num(value), axis[0], axis[-1]) - axis[0]) / (axis[1] - axis[0])
             index = xp.minimum(place.astype(int), len(axis) - 2)
             corners.append([(index, 1 - (place - index)), (index + 1, place - index)])
         table = xp.asarray(_table())
-        both = sum(table[i, j] * (u * v)[..., None] for i, u in corners[0] for j, v in corners[1])
+        both = sum(table[i, j] * (bent * u * v)[..., None] for i, u in corners[0] for j, v in corners[1])
         return cls(both[..., 0], both[..., 1])  # pyright: ignore
 
     def value(self, score: AnyArray) -> AnyArray:

@@ -14,7 +14,7 @@ from .._base import limits
 from .._base.arrays import AnyArray, is_traced, namespace
 from .._base.errors import InputError, SolverError, warn
 from .._description.data import Data
-from .._description.doubting import Doubts, describe_unsettled, summarised
+from .._description.doubting import describe_unsettled, summarised
 from .._description.failure import describe_failure
 from .._description.model import replace
 from .._description.results import Result, Run, describe_failures
@@ -98,13 +98,13 @@ class Health(NamedTuple):
 
     failures: AnyArray
     converged: AnyArray = True
-    doubts: Doubts | None = None  # the first
+    doubts: Any = None  # the first, which `lines(subjects)` puts in words
 
     @classmethod
     def of(cls, run: Run) -> "Health":
-        if not isinstance(run, Result) or is_traced(run):
+        if is_traced(run):
             return cls(run._failure, run.ok)
-        return cls(run._failure, run.converged, run._doubts and run._doubts.first())
+        return cls(run._failure, run.converged if isinstance(run, Result) else run.ok, run._first_doubts())
 
 
 def warn_of_doubts(health: Health, subjects: tuple[str, ...] | None, passes: int = 0) -> None:

@@ -15,7 +15,8 @@ from .._description.data import Data
 from .._description.model import replace
 from .._description.subjects import as_subjects
 from .._description.system import System
-from .._gaussian.censoring import Censoring
+from .._gaussian.censoring import Censoring, Window
+from .._gaussian.mixture import Mixture
 from .._recursions.step import Report, Status
 from .._recursions.timeline import Series
 from .._recursions.tracker import Settings
@@ -99,10 +100,13 @@ class Job:
         )
 
 
-def prepare(systems: Systems, data: Data, options: Options, passes: int = 0, times: AnyArray = None) -> Job:
-    """Check that the system, the data and the options suit each other."""
+def prepare(
+    systems: Systems, data: Data, options: Options, passes: int = 0, times: AnyArray = None, *, once: bool = False
+) -> Job:
+    """Check that the system, the data and the options suit each other. `once` if no other data will share the code."""
     check_precision()
     require_data(data)
+    options = _for_these_readings(options, data) if once else options
     system, stacked = systems, None
     if isinstance(systems, list | tuple) and systems:
         system, stacked = systems[0], _stack(systems)
@@ -116,6 +120,14 @@ def prepare(systems: Systems, data: Data, options: Options, passes: int = 0, tim
     check(system, data, options.censoring)
     warn_of_unannounced_breaks(system, data, start_time(system, data), times, settings.code)
     return Job(settings, options.censoring, system, stacked, data, options.seed, times)
+
+
+def _for_these_readings(options: Options, data: Data) -> Options:
+    """With no censored reading the default rule is the plain filter, whose derivatives compile much sooner."""
+    ends = [data.intervals(name) for name in data.outputs]
+    if options.censoring != Mixture() or is_traced(ends) or any(np.any(lower < upper) for lower, upper in ends):
+        return options
+    return dataclasses.replace(options, censoring=Window(0))
 
 
 def require_data(data: object) -> None:

@@ -4,11 +4,9 @@ import dataclasses
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
-from .._base.arrays import AnyArray, as_floats, is_traced, namespace, pad, take_rows
-from .._base.errors import InputError, warn
-from .._description.data import Data, as_times
+from .._base.arrays import AnyArray, is_traced, namespace, pad, take_rows
+from .._base.errors import warn
 from .._description.doubting import Doubts
 from .._description.estimate import Estimate
 from .._description.layout import Layout
@@ -18,8 +16,9 @@ from .._description.results import Result
 from .._description.system import System, output_layout, state_layout, tracked_layout
 from .._recursions.step import Report
 from .._recursions.tracker import Marginals
-from .job import Job, Output, Systems
+from .job import Job, Output
 from .packing import with_extra_rows
+from .planning import last_row
 
 
 def blanked(report: Report) -> Report:
@@ -32,12 +31,6 @@ def blanked(report: Report) -> Report:
         return xp.where(valid.reshape(valid.shape + (1,) * (array.ndim - valid.ndim)), array, np.nan)
 
     return jax.tree.map(blank, report._replace(valid=None))._replace(valid=valid)
-
-
-def last_row(array: AnyArray, times: AnyArray) -> AnyArray:
-    """The entry of each series' last row."""
-    last = (~namespace(times).isnan(times)).sum(-1, keepdims=True) - 1
-    return take_rows(array, last)[(slice(None),) * (times.ndim - 1) + (0,)]
 
 
 def estimates(layout: Layout, marginals: Marginals, system: System | None = None) -> dict[str, Estimate]:
@@ -112,19 +105,6 @@ def _doubts(times: AnyArray, own: AnyArray, measures: AnyArray) -> Doubts:
         np.put_along_axis(numbers, own, np.arange(1.0, own.shape[-1] + 1), -1)
     numbers = xp.broadcast_to(numbers * (own is None or xp is np), times.shape)
     return Doubts(times, numbers, measures[..., 0], measures[..., 1])
-
-
-def report_times(given: ArrayLike, systems: Systems, data: Data) -> AnyArray:
-    """Checked times at which to report: one vector, or for a batch one for each subject, padded with NaN."""
-    subjects = systems if isinstance(systems, list | tuple) else getattr(data, "subjects", None)
-    if subjects is None or np.ndim(given) != 2:
-        return as_times([given] if np.ndim(given) == 0 else given)
-    times = as_floats(given, "times")
-    if len(times) != len(subjects):
-        raise InputError(f"times must have one row for each of the {len(subjects)} subjects; got shape {times.shape}.")
-    for row in () if is_traced(times) else times:
-        as_times(row[: np.sum(~np.isnan(row))])
-    return times
 
 
 def _warn_of_collapse(effective: AnyArray, job: Job) -> None:

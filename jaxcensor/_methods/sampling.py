@@ -65,7 +65,7 @@ class Sampler(Integrator):
         """Move every member across the interval, with process noise of this `sd`."""
         problem = interval.problem
         if not problem.has_process_noise:
-            return self._flow(interval, cloud, jnp.zeros(()), interval.duration, step)
+            return self.flow(interval, cloud, jnp.zeros(()), interval.duration, step)
         noisy, seed, duration = problem.noisy_size, jax.random.key_data(key), interval.duration
         correlation = problem.system.process_correlation
         correlation = None if correlation is None else correlation[:noisy, :noisy]
@@ -73,7 +73,7 @@ class Sampler(Integrator):
         def attempt(plan: _Plan, cloud: Cloud) -> tuple[_Plan, Cloud, Array]:
             width, begin = plan.width, plan.position * duration
             position = 1 - plan.rest + 0.5 * width
-            cloud, span = self._flow(interval, cloud, begin, position * duration - begin, plan.span.step)
+            cloud, span = self.flow(interval, cloud, begin, position * duration - begin, plan.span.step)
             kick = sd * root(width * duration)
             rate, bend = lax.stop_gradient(_rates(interval, position * duration, cloud, kick))
             revised = self._revised(plan, rate * lax.stop_gradient(duration))
@@ -105,7 +105,7 @@ class Sampler(Integrator):
         short = (needed > jnp.maximum(self.max_substeps, 2 * plan.needed)) & (left == plan.left)
         return plan._replace(left=left, needed=jnp.where(short, 2 ** jnp.ceil(jnp.log2(needed)), plan.needed))
 
-    def _flow(self, interval: Interval, cloud: Cloud, begin: Array, duration: Array, step: Array) -> tuple[Cloud, Span]:
+    def flow(self, interval: Interval, cloud: Cloud, begin: Array, duration: Array, step: Array) -> tuple[Cloud, Span]:
         """Solve the ODE for all members at once, with shared steps, over part of the interval."""
         moving = interval.problem.states.size
         first, parameters = cloud[:moving], cloud[moving:]

@@ -13,10 +13,12 @@ from .._base.arrays import constant, epsilon
 from .._base.errors import InputError
 from .._gaussian import quadrature
 from .._gaussian.belief import Affine, Gaussian
-from .._gaussian.linalg import factorise, permuted
+from .._gaussian.linalg import diagonal, factorise, permuted
 from .._tuned import matmul
 from .interval import Interval
 from .moments import GaussianMethod, tangent
+
+_MOST_FOLDS = 3.0  # by which a node of the dynamics may differ from the mean
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,7 +50,10 @@ class SigmaMethod(GaussianMethod):
         # with their nonlinear effects, divided by its own small sd, and the equations turn stiff.
         order = interval.problem.sources_first()
         back, states = np.argsort(order), interval.problem.states.size
-        turned = Gaussian(permuted(belief.mean, order), permuted(permuted(belief.cov, order), order, 1))
+        # Rates are exponential in states on a log scale. Across too many e-folds the equations for the moments blow up.
+        reach = np.linalg.norm(self.nodes(len(order))[0], axis=0).max() * interval.problem.layout.folds() / _MOST_FOLDS
+        cov = belief.cov / jnp.maximum((diagonal(belief.cov) * constant(reach**2)).max(), 1.0)
+        turned = Gaussian(permuted(belief.mean, order), permuted(permuted(cov, order), order, 1))
         affine = self.linearise(lambda z: interval.drift(elapsed, permuted(z, back)), turned, states)
         return affine._replace(point=belief.mean, slope=permuted(affine.slope, back, 1))
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._description.data import Data
+from .._description.estimate import Sampled
 from .._description.results import Result, Simulation
 from .._description.scales import Scale
 from .canvas import CENSORED, ESTIMATE, FAINT, FORECAST, INK, TREATMENT, label, log_axis, remark
@@ -15,6 +16,7 @@ from .quantities import Quantity
 _MOST_DECADES = 24
 _MOST_SWITCHES = 40  # an input with more is a covariate, and marking it would hide the plot
 _MOST_LINES = 500
+_PATHS = 20
 
 
 @dataclasses.dataclass
@@ -47,6 +49,9 @@ class Painter:
             if lone:
                 axes.vlines(times, *band, color=colour, alpha=0.3, lw=6)
             self.legend[f"{name}, {100 * self.level:g}%"] = (shade, line)
+        if isinstance(estimate := quantity.estimate(result), Sampled):
+            paths = _visible(estimate._natural(estimate.draws[:, *quantity.index, :_PATHS]), axes)
+            self.legend["single draws"] = axes.plot(result.times, paths, color=ESTIMATE, lw=0.4, alpha=0.35)[0]
         if readings is not None:
             self._readings(axes, np.asarray(result.data.times), *readings)
         if result.verb == "forecast":

@@ -18,7 +18,6 @@ from .._base.arrays import epsilon
 from .._gaussian.belief import Affine, Gaussian, rows, smooth_back, transform
 from .._gaussian.censoring import joined, with_noise
 from .._gaussian.linalg import diagonal, entry, ratio, with_entry
-from .._gaussian.mixture import Anchored
 from .._gaussian.sites import Site, absorb, fold_readings, impose, is_reading, no_sites, refitted
 from .._tuned import recomputed, select, while_loop, zeros_like_result
 from .kalman import GaussianTracker
@@ -45,17 +44,18 @@ class Smoothed(NamedTuple):
     unsettled: Array  # the largest move of the last sweep of EP, in sds
 
 
-def backward_pass(tracker: GaussianTracker, events: Event, filtered: Filtered) -> Smoothed:
+def backward_pass(tracker: GaussianTracker, events: Event, filtered: Filtered, still: float | None) -> Smoothed:
+    """The sites are refitted until they move their readings by under `still` sds, or with `None` are left alone."""
     problem, records, outputs = tracker.problem, filtered.records, tracker.problem.outputs.size
     first, row = tracker.identity_records(filtered.start).row, records.row
     assert first is not None and row is not None
     fuse = functools.partial(compiled_as_one, problem, tracker.settings)
-    if not isinstance(tracker.rule, Anchored):
+    if still is None:
         begin, kept = Posterior(first.joint, first.sites), jnp.concatenate([first.kept[None], row.kept[:-1]])
         return fuse(lambda: _smooth(problem.size, events, records, begin, Posterior(row.joint, row.sites), kept))
 
     def unanchored(joint: Gaussian) -> Gaussian:
-        return joint.without(problem.size, outputs)
+        return joint.without(problem.size, tracker.rule.slots)
 
     begin, count = Posterior(unanchored(first.joint), no_sites(outputs)), len(events.time)
     blank, kept = jnp.tile(begin.sites, (count, 1, 1)), jnp.tile(jnp.arange(problem.size), (count, 1))
@@ -69,10 +69,10 @@ def backward_pass(tracker: GaussianTracker, events: Event, filtered: Filtered) -
         forward = lax.cond(censored, again, lambda: Posterior(jax.vmap(unanchored)(row.joint), blank))
         return fuse(lambda: _smooth(problem.size, events, records, begin, forward, kept))
 
-    return _settled(sweep, blank, fuse)
+    return _settled(sweep, blank, fuse, still)
 
 
-def _settled(sweep: Callable[[Array, Array], Smoothed], blank: Array, fuse: Callable) -> Smoothed:
+def _settled(sweep: Callable[[Array, Array], Smoothed], blank: Array, fuse: Callable, still: float) -> Smoothed:
     """Refit all the sites at once, by a damped step, and smooth again. The damping grows if the moves turn back."""
     outputs = blank.shape[1]
 
@@ -90,7 +90,7 @@ def _settled(sweep: Callable[[Array, Array], Smoothed], blank: Array, fuse: Call
         size = jnp.abs(move) + lax.stop_gradient(live * 0.5 * jnp.abs(ratio(new_variance - variance, new_variance)))
         size = jnp.where(turn == 0, 1.0 * live.any(), size.max() / damping)
         turned = (turn > 1) & ((move * last_move).sum() < -0.5 * (last_move**2).sum())
-        goes_on = (size > max(1e-4, 1e3 * epsilon())) & (turn < _MOST_SWEEPS)
+        goes_on = (size > max(still, 1e3 * epsilon())) & (turn < _MOST_SWEEPS)
         control = jnp.where(goes_on, turn + 1, -1), jnp.where(turned, 0.7 * damping, damping), move
         return control, new._replace(unsettled=size), jnp.array(True)
 

@@ -12,8 +12,8 @@ from .observation import Outputs
 from .tracker import Marginals
 
 _NUDGE = 1e-2
-# Of the error at the mean that was found. A third, since the shift builds up over the interval and counts squared; and a
-# fifth of that, since on simulated twins smaller errors left the intervals honest.
+# Of the error at the mean that was found. A third, since the shift builds up over the interval and counts squared; and
+# a fifth of that, since on simulated twins smaller errors left the intervals honest.
 _FELT = 1 / 15
 
 

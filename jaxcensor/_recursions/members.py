@@ -117,8 +117,18 @@ class PathTracker:
     def clipped(self, cloud: Cloud) -> Cloud:
         return cloud if self.bounds is None else jnp.clip(cloud, self.bounds[0][:, None], self.bounds[1][:, None])
 
-    def inside(self, cloud: Cloud) -> Array:
-        return (self.clipped(cloud) == cloud).all(0)
+    def inside(self, cloud: Cloud, slack: Array | float = 0.0) -> Array:
+        return ~(jnp.abs(self.clipped(cloud) - cloud) > slack).any(0)
+
+    def likelihood(self, predictions: Predictions, row: Row, uniforms: Array | None) -> Array:
+        """The log probability of the row's readings, for each member."""
+        # An output of zero is under every limit; and no noise at all is the limit of very little.
+        value = jnp.where(predictions.zero, -1e6, predictions.value)
+        sd = jnp.maximum(predictions.sd, epsilon() * jnp.abs(value) + float(jnp.finfo(value.dtype).tiny) ** 0.25)
+        correlation = self.problem.system.observation_correlation
+        uniforms = None if correlation is None else uniforms
+        gained = row_log_likelihood(value, sd, correlation, row.lower, row.upper, uniforms)
+        return jnp.where((predictions.zero & (row.lower > -jnp.inf)[:, None]).any(0), -jnp.inf, gained)
 
     def predictions(self, cloud: Cloud, row: Row, noise: Noise) -> Predictions:
         def one(z: Array) -> Predictions:
@@ -179,19 +189,11 @@ class EnsembleTracker(PathTracker):
 
 class ParticleTracker(PathTracker):
     def update(self, members: Members, row: Row, noise: Noise) -> Outcome[Members]:
-        correlation = self.problem.system.observation_correlation
         members, key = members.draw()
         (cloud, log_weights, _), (key, draw_key) = members, jax.random.split(key)
         predictions = self.predictions(cloud, row, noise)
         predicted = _output_marginals(predictions, jnp.exp(log_weights), noisy=True)
-        uniforms = (
-            None if correlation is None else jax.random.uniform(draw_key, predictions.value.shape, minval=epsilon())
-        )
-        # An output of zero is under every limit; and no noise at all is the limit of very little.
-        value = jnp.where(predictions.zero, -1e6, predictions.value)
-        sd = jnp.maximum(predictions.sd, epsilon() * jnp.abs(value) + float(jnp.finfo(value.dtype).tiny) ** 0.25)
-        gained = row_log_likelihood(value, sd, correlation, row.lower, row.upper, uniforms)
-        gained = jnp.where((predictions.zero & (row.lower > -jnp.inf)[:, None]).any(0), -jnp.inf, gained)
+        gained = self.likelihood(predictions, row, jax.random.uniform(draw_key, predictions.sd.shape, minval=epsilon()))
         log_likelihood = logsumexp(log_weights + gained) - logsumexp(log_weights)
         log_weights += jnp.where(self.inside(cloud), gained, -jnp.inf)
         total = logsumexp(log_weights)

@@ -53,13 +53,15 @@ class Filtered(NamedTuple):
         return self.path
 
 
-def _noise(affine: Affine, size: int) -> Array:
+def padded_noise(affine: Affine, size: int) -> Array:
     return jnp.pad(affine.noise, (0, size - len(affine.noise)))
 
 
 def moved(affine: Affine, point: Array, costate: Array) -> Array:
     """Where a linearised step takes a point, with the noise that this costate stands for."""
-    return jnp.concatenate([affine.at(point), point[len(affine.value) :]]) + matmul(_noise(affine, len(point)), costate)
+    return jnp.concatenate([affine.at(point), point[len(affine.value) :]]) + matmul(
+        padded_noise(affine, len(point)), costate
+    )
 
 
 class _About(GaussianTracker):
@@ -99,7 +101,7 @@ class _Follower:
         point, costate = path.undosed, path.costates[0]
         if shot is not None:
             if self.problem.has_process_noise:
-                whitener = factorise(_noise(affine, len(point)) + _SLACK * covs.undosed)[1]
+                whitener = factorise(padded_noise(affine, len(point)) + _SLACK * covs.undosed)[1]
                 gap = path.undosed - moved(affine, path.start, costate)
                 costate += jnp.where(shot, matmul(whitener.T, matmul(whitener, gap)), 0.0)
             point = jnp.where(shot, moved(affine, path.start, costate), point)

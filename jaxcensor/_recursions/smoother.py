@@ -19,6 +19,7 @@ from .._base.tracing import depends_on, is_affine
 from .._description.problem import Problem
 from .._gaussian.belief import Affine, Gaussian, transform
 from .._gaussian.linalg import diagonal, factorise, ratio
+from .._gaussian.mixture import Anchored
 from .._gaussian.sites import Site
 from .._tuned import matmul, select, while_loop, zeros_like_result
 from .backward import Smoothed, backward_pass
@@ -41,7 +42,8 @@ class Pass(NamedTuple):
 
 
 def smoothing_pass(tracker: GaussianTracker, events: Event, filtered: Filtered) -> Pass:
-    smoothed, size = backward_pass(tracker, events, filtered), tracker.problem.size
+    smoothed = backward_pass(tracker, events, filtered, 1e-4 if isinstance(tracker.rule, Anchored) else None)
+    size = tracker.problem.size
     states = jax.vmap(lambda joint: joint.leading(size))(smoothed.posteriors.joint)
     before = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many[:-1]]), smoothed.start, states)
 

@@ -25,7 +25,7 @@ from .timeline import Event, Series, first_inputs, timeline
 from .tracker import Belief, Outcome, Records, Row, Settings, Summary, Tracker
 
 Tree = TypeVar("Tree")
-_FUSED_SIZE = 48  # above this many coordinates, arithmetic outweighs dispatch
+FUSED_SIZE = 48  # above this many coordinates, arithmetic outweighs dispatch
 
 
 class Status(NamedTuple):
@@ -55,6 +55,11 @@ class State(NamedTuple, Generic[Belief]):
     noise: Noise
     log_likelihood: Array
     status: Status
+
+    @staticmethod
+    def first(belief: Tree, problem: Problem, series: Series) -> "State[Tree]":
+        start, zero = jnp.asarray(series.start), jnp.zeros(())
+        return State(belief, start, start, zero, zero + jnp.inf, problem.noise(), zero, Status.sound())
 
 
 class Report(NamedTuple):
@@ -89,8 +94,7 @@ def run(
 
 
 def initial_state(tracker: Tracker[Belief], series: Series, seed: Array) -> State[Belief]:
-    start, zero, belief = jnp.asarray(series.start), jnp.zeros(()), tracker.start(first_inputs(series), seed)
-    return State(belief, start, start, zero, zero + jnp.inf, tracker.problem.noise(), zero, Status.sound())
+    return State.first(tracker.start(first_inputs(series), seed), tracker.problem, series)
 
 
 def step(tracker: Tracker[Belief], origin: Array, state: State, event: Event) -> tuple[State[Belief], Report, Records]:
@@ -178,7 +182,7 @@ def at_rows(tree: Tree, positions: Array | None) -> Tree:
 
 def compiled_as_one(problem: Problem, settings: Settings, function: Callable[[], Tree]) -> Tree:
     """`function()`, as one kernel if the problem is small enough to gain by it."""
-    small = problem.size + problem.outputs.size + settings.censoring.slots <= _FUSED_SIZE
+    small = problem.size + problem.outputs.size + settings.censoring.slots <= FUSED_SIZE
     if not small or isinstance(method := settings.method, EnKF | ParticleFilter):
         return function()
     return fused(function, len(method.nodes(problem.size)[1]) if isinstance(method, SigmaMethod) else problem.size)

@@ -6,6 +6,7 @@ switch or a dose follows as many of them as its position says; a switch goes bef
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -104,3 +105,20 @@ def timeline(series: Series, breaks: Array) -> tuple[Event, Array | None]:
     time, is_break = jnp.where(active, time, 0.0), placed("breaks", jnp.ones(len(breaks), bool))
     lower, upper = placed("rows", series.lower, -jnp.inf), placed("rows", series.upper, jnp.inf)
     return Event(time, active, is_row, is_break, lower, upper, before, after, infusions, boluses), positions
+
+
+def subdivided(events: Event, start: AnyArray, parts: int) -> Event:
+    """With each interval cut into equal parts, by events at which nothing happens."""
+    if parts == 1:
+        return events
+    count = len(events.time)
+    share, real = np.tile(np.arange(1, parts + 1) / parts, count), np.tile(np.arange(parts) == parts - 1, count)
+    begins = jnp.concatenate([jnp.asarray(start)[None], jnp.where(events.active, events.time, start)[:-1]])
+    events, begins = jax.tree.map(lambda field: jnp.repeat(field, parts, 0), (events, begins))
+    return events._replace(
+        time=jnp.where(real, events.time, begins + share * (events.time - begins)),
+        is_row=events.is_row & real,
+        lower=jnp.where(real[:, None], events.lower, -jnp.inf),
+        upper=jnp.where(real[:, None], events.upper, jnp.inf),
+        boluses={state: (given & real, amount * real) for state, (given, amount) in events.boluses.items()},
+    )

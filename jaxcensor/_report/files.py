@@ -13,10 +13,10 @@ _FORMULA = re.compile(r"(?!-\d+(\.\d+)?$)(?=\s*[=+\-@]|[\t\r])")
 
 
 def csv_bytes(frame: Any) -> bytes:
-    """A subject that a spreadsheet would run as a formula gets an apostrophe in front, which marks it as text."""
-    if "subject" in frame:
-        safe = {label: "'" + label if _FORMULA.match(label) else label for label in frame["subject"].unique()}
-        frame = frame.assign(subject=frame["subject"].map(safe))
+    """A user's label that a spreadsheet would run as a formula gets an apostrophe in front, which marks it as text."""
+    for column in (column for column in ("subject", "quantity") if column in frame):
+        safe = {label: "'" + label if _FORMULA.match(label) else label for label in frame[column].unique()}
+        frame = frame.assign(**{column: frame[column].map(safe)})
     return frame.to_csv(index=False, lineterminator="\n").encode()
 
 

@@ -24,6 +24,7 @@ _MEANINGS = {
     "filter": "Each estimate uses the readings up to its own time.",
     "smooth": "Each estimate uses all the readings, earlier and later.",
     "forecast": "Predictions beyond the last reading, from all the readings.",
+    "sample": "Whole paths were drawn from the posterior, given all the readings.",
     "fit": "The system was fitted to the data, which were then filtered with it.",
     "discover": "The equations were found from the data, which were then filtered with them.",
 }

@@ -90,7 +90,8 @@ def subjects_table(result: Result, level: float) -> Table:
     measured = sum((lower == upper).reshape(len(result), -1).sum(1) for lower, upper in ends)
     censored = sum((lower < upper).reshape(len(result), -1).sum(1) for lower, upper in ends)
     doubted = False if result._doubts is None else result._doubts.flagged().any(-1)
-    status = np.select([~result.ok, doubted, ~result.converged], ["failed", "doubtful", "unsettled"], "ok").tolist()
+    unsettled = "doubtful" if result.verb == "sample" else "unsettled"
+    status = np.select([~result.ok, doubted, ~result.converged], ["failed", "doubtful", unsettled], "ok").tolist()
     likelihood = np.where(result.ok, result.log_likelihood, np.nan)
     rows = zip(result.subjects or (), status, measured, censored, likelihood, *columns.values())  # pyright: ignore
     header = ["subject", "run", "measured", "censored", "log-likelihood", *columns]

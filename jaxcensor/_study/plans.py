@@ -41,12 +41,7 @@ class Simulating:
 
 
 def read_forecasting(section: Section, model: Model) -> Forecasting:
-    section.only(("times", "horizon", "inputs", "doses", "below", "above"))
-    horizon = section.take("horizon", "a number", None)
-    if horizon is not None and not 0 < horizon < np.inf:
-        section.refuse("horizon", "a positive length of time")
-    if horizon is not None and "times" in section:
-        raise InputError("[forecast] takes times or horizon, not both.")
+    horizon = read_horizon(section.only(("times", "horizon", "inputs", "doses", "below", "above")))
     below, above = (_limits(section.table(side), model, several=False) for side in ("below", "above"))
     return Forecasting(read_times(section), horizon, read_treatment(section, model), below, above)
 
@@ -61,6 +56,15 @@ def read_simulating(section: Section, model: Model) -> Simulating:
         {name: _steps(pinned, name) for name in pinned},
         *(_limits(section.table(side), model, several=True) for side in ("below", "above")),
     )
+
+
+def read_horizon(section: Section) -> float | None:
+    horizon = section.take("horizon", "a number", None)
+    if horizon is not None and not 0 < horizon < np.inf:
+        section.refuse("horizon", "a positive length of time")
+    if horizon is not None and "times" in section:
+        raise InputError(f"{section.title} takes times or horizon, not both.")
+    return horizon
 
 
 def read_times(section: Section) -> np.ndarray | None:

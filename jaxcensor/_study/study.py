@@ -16,6 +16,7 @@ from .._readers.declarations import declare
 from .method import read_keywords
 from .model_table import read_model
 from .plans import Forecasting, Simulating, Treatment, read_forecasting, read_simulating, read_times, read_treatment
+from .questions import Sampling, read_sampling
 from .section import Section
 from .system_table import read_priors, read_system
 from .user_file import Source
@@ -25,7 +26,7 @@ _MOST_BYTES = 10_000_000
 _MOST_PASSES = 30  # of the smoother, which stops once they settle
 _TABLES = (
     *("format", "model", "system", "data", "inputs", "doses", "method", "censoring", "adapt"),
-    *("filter", "smooth", "forecast", "simulate", "fit", "discover", "report"),
+    *("filter", "smooth", "forecast", "sample", "simulate", "fit", "discover", "report"),
 )
 
 
@@ -44,6 +45,7 @@ class Study:
     names_a_rule: bool  # or else leaves the censoring to the default
     smooth: dict[str, Any]
     forecast: Forecasting
+    sample: Sampling
     simulate: Simulating
     fit: dict[str, Any]
     discover: dict[str, Any]
@@ -102,6 +104,7 @@ def _understand(top: Section, path: Path, text: str) -> Study:
         names_a_rule=bool(top.table("censoring").entries),
         smooth=_read_smooth(top.table("smooth")),
         forecast=read_forecasting(top.table("forecast"), model),
+        sample=read_sampling(top.table("sample"), system),
         simulate=read_simulating(top.table("simulate"), model),
         fit=_read_fit(top.table("fit")),
         discover=_read_discover(top.table("discover")),

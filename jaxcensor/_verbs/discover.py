@@ -64,7 +64,7 @@ def discover(
         raise InputError(
             "discover linearises about a smoothed path, so it takes EKF, no Joint, and adapt only with online=True."
         )
-    job = prepare(system, data, chosen)
+    job = prepare(system, data, chosen, once=True)
     chosen.method.check_size(len(model.states) + len(model.unknown))
     found = _in_one_pass(job, chosen, threshold) if online else _in_passes(job, chosen, prune)
     for note in found.notes:
@@ -116,7 +116,7 @@ def _in_one_pass(job: Job, options: Options, threshold: float) -> Discovery:
             t0=system.t0,
             **{field: getattr(system, field) for field in CORRELATIONS},
         )
-        job = prepare(learning, data, options)
+        job = prepare(learning, data, options, once=True)
         job = dataclasses.replace(
             job, settings=dataclasses.replace(job.settings, constraint=passes.Threshold(threshold))
         )

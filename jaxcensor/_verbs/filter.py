@@ -2,6 +2,7 @@
 
 import functools
 
+from .._base.arrays import is_traced
 from .._description.data import Data
 from .._description.results import Result
 from .._gaussian.censoring import Censoring
@@ -52,4 +53,4 @@ def filter(
     """
     chosen = Options.among(locals())
     verb = functools.partial(analyse, verb="filter", second_pass=chosen.second_pass)
-    return execute(prepare(system, data, chosen), chosen, verb, "Filtering")
+    return execute(prepare(system, data, chosen, once=is_traced(system, data)), chosen, verb, "Filtering")

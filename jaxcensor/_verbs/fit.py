@@ -81,7 +81,7 @@ def fit(
         raise InputError("fit takes one concrete System. Under jit or grad, use filter(...).log_likelihood.")
     limits.check_count("starts", starts, 1, 10_000)
     limits.check_count("steps", steps, 0, 10**7)
-    job = prepare(system, data, dataclasses.replace(chosen, covariance=False))
+    job = prepare(system, data, dataclasses.replace(chosen, covariance=False), once=True)
     space = Space.of(system, free)
     search = _Search(Objective(job, chosen, space, priors or {}), optimizer or default_optimizer(), steps, tolerance)
     random, found = np.random.default_rng(job.seed), []

@@ -3,21 +3,18 @@
 import functools
 from collections.abc import Iterable, Mapping
 
-import jax
 from numpy.typing import ArrayLike
 
-from .._base.arrays import AnyArray, is_traced, namespace
-from .._base.errors import InputError, check_names
-from .._description.clock import precedes
+from .._base.arrays import is_traced
 from .._description.data import Data
-from .._description.model import replace
 from .._description.results import Result
-from .._description.treatment import LAST, Dose, Steps, as_inputs, join_doses, splice, tabulate
+from .._description.treatment import Dose, Steps
 from .._gaussian.censoring import Censoring
 from .._jobs.execution import execute
 from .._jobs.job import Systems, prepare, require_data
 from .._jobs.options import Client, Devices, Key, Options, Summarise
-from .._jobs.reporting import analyse, last_row, report_times
+from .._jobs.planning import last_row, refuse_past, report_times, with_plan
+from .._jobs.reporting import analyse
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
 
@@ -55,28 +52,7 @@ def forecast(
     chosen = Options.among(locals())
     require_data(data)
     now = last_row(data.times, data.times)
-    job = prepare(system, _with_plan(data, now, inputs, doses), chosen, times=report_times(times, system, data))
-    _refuse_past(job.times[..., :1], now, "The forecast's first time", " For earlier times, use smooth.")
+    planned, wanted = with_plan(data, inputs, doses), report_times(times, system, data)
+    job = prepare(system, planned, chosen, times=wanted, once=is_traced(system, planned))
+    refuse_past(job.times[..., :1], now, "The forecast's first time", " For earlier times, use smooth.")
     return execute(job, chosen, functools.partial(analyse, verb="forecast", second_pass=second_pass), "Forecasting")
-
-
-def _refuse_past(times: AnyArray, now: AnyArray, what: str, advice: str = "") -> None:
-    if not is_traced(times, now) and (early := precedes(times, now[..., None])).any():
-        first, last = (array[early][0] for array in namespace(times).broadcast_arrays(times, now[..., None]))
-        raise InputError(f"{what}, {first:g}, is before the last row of the data, at {last:g}.{advice}")
-
-
-def _with_plan(
-    data: Data, now: AnyArray, inputs: Mapping[str, Steps | ArrayLike] | None, doses: Iterable[Dose]
-) -> Data:
-    """The data with the future treatment added."""
-    future, tables = as_inputs(inputs), tabulate(doses)
-    check_names("input", future, data.inputs, "the forecast")
-    rows = (data.times == now[..., None]).sum(-1)  # which have been read already, so the plan cannot come before them
-    spliced = {name: splice(data.inputs[name], steps, now, rows) for name, steps in future.items()}
-    for state, table in tables.items():
-        _refuse_past(table.time, now, "The time of a dose in the forecast")
-        table = jax.tree.map(lambda column: namespace(column).broadcast_to(column, now.shape + column.shape), table)
-        follows = (~precedes(now[..., None], table.time) & (table.position < LAST)) * rows[..., None]
-        tables[state] = replace(table, position=table.position + follows.astype("int32"))
-    return replace(data, inputs=data.inputs | spliced, _doses=join_doses(data._doses, tables))

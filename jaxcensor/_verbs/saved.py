@@ -26,7 +26,7 @@ from .._base import limits
 from .._base.arrays import to_host
 from .._base.errors import InputError
 from .._description.data import Data
-from .._description.model import replace
+from .._description.model import Model, replace
 from .._description.problem import Noise, Problem
 from .._description.results import Result
 from .._description.system import System, output_layout, state_layout, tracked_layout
@@ -148,6 +148,7 @@ def load_states(
             for member in header["members"]:
                 arrays.setdefault(member.partition("/")[0], {})[member.partition("/")[2]] = file[member]
         saved, probe = header["system"], header["probe"]
+        saved["model"] = _defaults(system.model) | saved["model"]  # for a parameter that the model has since gained
     for part, value in _describe(system).items():
         if (strict or part in ("states", "tracked parameters", "outputs", "inputs")) and not _same(
             saved.get(part), value
@@ -199,6 +200,11 @@ def _describe(system: System) -> dict[str, Any]:
             if eqx.is_array_like(leaf)
         }
     return parts
+
+
+def _defaults(model: Model) -> dict[str, list[float]]:
+    declared = [field for field in dataclasses.fields(model) if "scale" in field.metadata]
+    return {field.name: np.ravel(field.default_factory()).tolist() for field in declared}  # pyright: ignore
 
 
 def _probe(system: System, inputs: Mapping[str, Steps]) -> list[float]:

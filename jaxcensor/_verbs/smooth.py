@@ -6,16 +6,14 @@ from numpy.typing import ArrayLike
 
 from .._base import limits
 from .._base.arrays import AnyArray, is_traced
-from .._base.errors import InputError
-from .._description.clock import precedes
 from .._description.data import Data
 from .._description.results import Result
 from .._gaussian.censoring import Censoring
 from .._jobs.execution import execute
 from .._jobs.job import Systems, prepare
 from .._jobs.options import Client, Devices, Key, Options, Summarise
-from .._jobs.packing import start_time
-from .._jobs.reporting import analyse, report_times
+from .._jobs.planning import check_from_start, report_times
+from .._jobs.reporting import analyse
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
 
@@ -51,8 +49,6 @@ def smooth(
     chosen = Options.among(locals())
     limits.check_count("iterations", iterations, 1, 1000)
     wanted: AnyArray = None if times is None else report_times(times, system, data)
-    job = prepare(system, data, chosen, iterations, wanted)
-    concrete = times is not None and not is_traced(wanted, job.system.t0, job.data.t0)
-    if concrete and precedes(wanted[..., 0], start_time(job.system, job.data)).any():
-        raise InputError(f"times must not start before t0, but start at {wanted.min():g}.")
+    job = prepare(system, data, chosen, iterations, wanted, once=is_traced(system, data))
+    check_from_start(job)
     return execute(job, chosen, functools.partial(analyse, verb="smooth", second_pass=second_pass), "Smoothing")

@@ -9,6 +9,8 @@ class HCV(jc.Model):
 
     `T` and `I` are healthy and infected liver cells per mL; `VI` and `VNI` are infectious and non-infectious virus, and
     the output `rna` their sum, in copies/mL. All are scalars. Treatment runs from day 0 to `t_end`, then washes out.
+    If `I` falls under `cure`, no more virus is made and the infection ends. The paper puts that at one cell in 13.5
+    litres, or 7.4e-5 per mL. At 0, every patient relapses in time.
     """
 
     s: float = jc.parameter(6.17e4, jc.Log10())  # new cells, per mL per day
@@ -23,6 +25,7 @@ class HCV(jc.Model):
     rho: float = jc.parameter(0.5, jc.Tangent())  # efficacy of ribavirin
     k: float = jc.parameter(0.0238, jc.Log10())  # washout of both, per day
     t_end: float = jc.parameter(336.0)  # the last day of treatment
+    cure: float = jc.parameter(0.0)  # infected cells per mL
 
     states = {"T": jc.Log10(), "I": jc.Log10(), "VI": jc.Log10(), "VNI": jc.Log10(floor=1e-3)}
     outputs = {"rna": jc.Log10()}
@@ -32,7 +35,7 @@ class HCV(jc.Model):
         epsilon, rho = self.epsilon * washout, self.rho * washout
         growth = self.r * (1 - (x.T + x.I) / self.T_max)
         infection = self.beta * x.VI * x.T
-        production = (1 - epsilon) * self.p * x.I
+        production = jnp.where(self.cure > x.I, 0.0, (1 - epsilon) * self.p * x.I)
         return {
             "T": self.s + growth * x.T - self.d * x.T - infection,
             "I": infection + growth * x.I - self.delta * x.I,
@@ -47,10 +50,13 @@ class HCV(jc.Model):
         return [self.t_end]
 
 
-def hcv() -> jc.System:
-    """`HCV` for a patient who is likely to relapse, with `delta`, `c` (per day) and `epsilon` tracked."""
+def hcv(*, cure: float = 0.0) -> jc.System:
+    """`HCV` for a patient who is likely to relapse, with `delta`, `c` (per day) and `epsilon` tracked.
+
+    With a threshold of `cure`, such as 7.4e-5 infected cells per mL, `sample` gives the chance that the infection ends.
+    """
     return jc.System(
-        HCV(),
+        HCV(cure=cure),
         initial={
             "T": jc.Prior(10**6.30, sd=0.1),
             "I": jc.Prior(10**5.84, sd=0.2),

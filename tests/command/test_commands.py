@@ -121,3 +121,32 @@ def test_a_dask_cluster_gives_the_local_results(run, case):
         run("filter", *arguments, "--scheduler", cluster.scheduler_address)
         assert cluster.scheduler.n_tasks > 0
     pd.testing.assert_frame_equal(pd.read_csv("out/estimates.csv"), local)
+
+
+SAMPLE = """
+[sample]
+draws = 50
+seed = 3
+times = [0, 4, 12]
+doses = [{ time = 9, amount = 500, state = "x" }]
+quantities = { top = { peak = "y" }, "=back" = { crossing = "y", above = 100, after = 8 }, all = { area = "x" } }
+"""
+
+
+def test_sample_writes_the_quantities_that_the_study_names(run, case):
+    outcome = run("sample", *case(SAMPLE))
+    draws = jc.sample(*from_python(), key=3, draws=50, times=[0, 4, 12], doses=[jc.Dose(9, 500, "x")])
+    table = pd.read_csv("out/quantities.csv", index_col="quantity")
+    assert table.index.tolist() == ["top time", "top value", "'=back", "all", "rate"]
+    assert table.loc[["top time", "'=back"], "median"].tolist() == [9, 9] and "=back" in outcome.out
+    np.testing.assert_allclose(pd.read_csv("out/draws.csv").query("quantity == 'all'")["value"], draws.area("x"))
+    pd.testing.assert_frame_equal(pd.read_csv("out/estimates.csv"), draws.to_frame())
+    assert pd.read_csv("out/sampling.csv")["ok"].all() and {"quantities.png", "report.html"} <= written()
+    assert "one level" in run("sample", *case(SAMPLE.replace("above = 100, ", "")), status=2).err
+    assert "Did you mean 'y'" in run("sample", *case(SAMPLE.replace('peak = "y"', 'peak = "yy"')), status=2).err
+
+
+def test_sample_names_a_failed_subject_and_keeps_the_rest(run, case):
+    outcome = run("sample", *case(SAMPLE, cohort(AWKWARD[:3], AWKWARD[1:2])), status=3)
+    assert repr(AWKWARD[1]) in outcome.err and pd.read_csv("out/sampling.csv")["ok"].tolist() == [True, False, True]
+    assert "<script>alert" not in Path("out/report.html").read_text("utf-8")

@@ -1,0 +1,150 @@
+"""The peak, the first crossing and the area of one quantity along a drawn path, between its events too.
+
+The path is solved again in pieces, each short enough that a parabola through its ends and its middle fits the quantity.
+An interval's process noise is spread evenly over it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.errors import Failure
+from .._description.problem import Inputs, Noise, Problem
+from .._gaussian.linalg import entry, ratio, root
+from .._methods.interval import Interval
+from .._methods.ode import Span
+from .._methods.sampling import Cloud
+from .._tuned import fused, select
+from .members import PathTracker
+from .step import FUSED_SIZE, State, step
+from .timeline import Event, Series, first_inputs, timeline
+from .tracker import Marginals, Outcome, Row, Settings, Summary
+
+_SAG = 1e-3  # the most by which a piece's middle may leave its chord, relative to the quantity
+_FEWEST, _MOST = 64, 1e9  # pieces in the window, were they all alike
+
+
+class Question(NamedTuple):
+    index: Array  # among the outputs, the states and the tracked parameters
+    start: Array  # of the window, on the model's clock
+    stop: Array
+    sign: Array  # by which the quantity is multiplied
+    level: Array  # to be passed upwards; infinite for none
+
+
+class Answer(NamedTuple):
+    peak_time: Array
+    peak: Array
+    crossing: Array
+    area: Array
+
+    def including(self, begin: Array, length: Array, values: Float[Array, "3"], level: Array) -> "Answer":
+        """With a piece on which the quantity is the parabola through these values."""
+        first, middle, last = values
+        curve = 2 * (first - 2 * middle + last)
+        slope = last - first - curve
+        top = jnp.where(curve < 0, jnp.clip(ratio(slope, -2 * curve), 0.0, 1.0), 1.0 * (last > first))
+        height, short = first + top * (slope + top * curve), jnp.where(level < jnp.inf, level - first, 0.0)
+        passes = jnp.clip(ratio(2 * short, slope + root(slope**2 + 4 * curve * short)), 0.0, 1.0)
+        crossing = jnp.minimum(self.crossing, jnp.where(height > level, begin + passes * length, jnp.inf))
+        peak = select(height > self.peak, (begin + top * length, height), self[:2])
+        return Answer(*peak, crossing, self.area + length * (first + 4 * middle + last) / 6)
+
+
+class _Walk(NamedTuple):
+    cloud: Cloud  # of one member
+    answer: Answer
+    piece: Array  # the length to try next
+    largest: Array  # the quantity's size so far
+
+
+class _Walker(PathTracker):
+    """For one event, whose interval ends at `target` if the path has process noise."""
+
+    def __init__(self, problem: Problem, settings: Settings, question: Question, target: Array | None) -> None:
+        super().__init__(problem, settings)
+        self.question, self.target = question, target
+
+    def value(self, time: Array, cloud: Cloud, inputs: Inputs) -> Array:
+        z = self.clipped(cloud)[:, 0]
+        natural = jnp.maximum(self.problem.layout.inverse(z), self.problem.layout.least())
+        return self.question.sign * entry(
+            jnp.concatenate([self.problem.observe(time, z, inputs), natural]), self.question.index
+        )
+
+    def advance(self, walk: _Walk, over: Interval, noise: Noise, step: Array) -> tuple[_Walk, Span, None]:  # pyright: ignore
+        question, zero, window = self.question, jnp.zeros(()), self.question.stop - self.question.start
+        opens, closes = (jnp.clip(end - over.start, 0.0, over.duration) for end in (question.start, question.stop))
+        gap = 0 * walk.cloud
+        if self.target is not None:
+            gap = self.target[:, None] - self.method.flow(over, walk.cloud, zero, over.duration, step)[0]
+
+        def at(elapsed: Array, cloud: Cloud) -> Array:
+            return self.value(over.start + elapsed, cloud + gap * elapsed / over.duration, over.inputs)
+
+        def attempt(carry: tuple[Array, _Walk, Span]) -> tuple[Array, _Walk, Span]:
+            begin, walk, span = carry
+            inside = (begin >= opens) & (begin < closes) & (walk.answer.crossing == jnp.inf)
+            end = jnp.where(inside, jnp.minimum(begin + walk.piece, closes), over.duration)
+            end = jnp.where(begin < opens, opens, end)
+            half = 0.5 * (end - begin)
+
+            def flow(carry: tuple[Cloud, Array], start: Array) -> tuple[tuple[Cloud, Array], tuple[Array, Span]]:
+                cloud, span = self.method.flow(over, carry[0], start, half, carry[1])
+                return (cloud, span.step), (at(start + half, cloud), span)
+
+            (cloud, step), (values, spans) = lax.scan(flow, (walk.cloud, span.step), begin + half * jnp.arange(2))
+            values = jnp.concatenate([at(begin, walk.cloud)[None], values])
+            size, steps = jnp.abs(values).max(), spans.steps.max()
+            allowed = _SAG * (size + 1e-3 * jnp.minimum(walk.largest, jnp.abs(question.level)))
+            sag = ratio(jnp.abs(values[1] - 0.5 * (values[0] + values[2])), allowed)
+            least = jnp.maximum(window, over.duration) / _MOST
+            accepted = ~inside | ~((sag > 1) | (steps > 4)) | (half <= least)
+            growth = jnp.clip(0.8 / jnp.sqrt(sag), 0.1, jnp.select([steps > 4, steps > 2], [0.5, 1.0], 3.0))
+            piece = jnp.where(accepted & (end == closes), walk.piece, 2 * half * jnp.nan_to_num(growth, nan=1.0))
+            piece = jnp.where(inside, jnp.maximum(jnp.minimum(piece, window / _FEWEST), least), walk.piece)
+            answer = walk.answer.including(over.start + begin, end - begin, values, question.level)
+            answer, largest = select(inside, (answer, jnp.maximum(walk.largest, size)), (walk.answer, walk.largest))
+            begin, walk = select(accepted, (end, _Walk(cloud, answer, piece, largest)), (begin, walk))
+            return begin, walk._replace(piece=piece), span._replace(failure=spans.failure.max(), step=step)
+
+        def running(carry: tuple[Array, _Walk, Span]) -> Array:
+            return (carry[0] < over.duration) & (carry[2].failure == Failure.NONE)
+
+        _, walk, span = lax.while_loop(running, attempt, (zero, walk, Span(jnp.int32(0), step, zero, jnp.int32(0))))
+        return walk if self.target is None else walk._replace(cloud=self.target[:, None]), span, None
+
+    def jump(self, walk: _Walk, function: Callable[[Array], Array]) -> tuple[_Walk, None]:  # pyright: ignore
+        return super().jump(walk, function)  # pyright: ignore
+
+    def update(self, walk: _Walk, row: Row, noise: Noise) -> Outcome[_Walk]:  # pyright: ignore
+        """A row counts by itself, since no interval need follow it."""
+        values, zero = jnp.tile(self.value(row.time, walk.cloud, row.inputs), 3), jnp.zeros(())
+        answer = walk.answer.including(row.time, zero, values, self.question.level)
+        answer = select((row.time >= self.question.start) & (row.time <= self.question.stop), answer, walk.answer)
+        nothing = Marginals(jnp.zeros(1), jnp.zeros(1))
+        summary = Summary(nothing, None, nothing, nothing)
+        return Outcome(walk._replace(answer=answer), summary, zero, zero, noise, jnp.int32(Failure.NONE))
+
+
+def answer(problem: Problem, settings: Settings, series: Series, undosed: Array | None, question: Question) -> Answer:
+    """`problem` must know its start, and `undosed` is the rest of the path, as `Drawn` holds it. NaN if it fails."""
+    start, zero = problem.prior()[0], jnp.zeros(())
+    events = timeline(series, problem.breaks(start, first_inputs(series)))[0]
+
+    def visit(state: State[_Walk], item: tuple[Event, Array | None]) -> tuple[State[_Walk], None]:
+        over = (series.origin + state.time > question.stop) | (state.belief.answer.crossing < jnp.inf)
+        event = item[0]._replace(active=item[0].active & ~over)
+        return step(_Walker(problem, settings, question, item[1]), series.origin, state, event)[0], None  # pyright: ignore
+
+    def run() -> State[_Walk]:
+        blank = Answer(zero + jnp.nan, zero - jnp.inf, zero + jnp.inf, zero)
+        walk = _Walk(start[:, None], blank, (question.stop - question.start) / _FEWEST**2, zero)
+        return lax.scan(visit, State.first(walk, problem, series), (events, undosed))[0]
+
+    end = fused(run) if problem.size + problem.outputs.size <= FUSED_SIZE else run()
+    return jax.tree.map(lambda value: jnp.where(end.status.failure == Failure.NONE, value, jnp.nan), end.belief.answer)

@@ -1,0 +1,188 @@
+"""Given a subject's constants: the likelihood of its readings, and one path drawn from its posterior.
+
+With no process noise that is one solve. Otherwise it is a small particle filter, steered by a `Guide` from the
+smoother, whose estimate of the likelihood is unbiased.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float
+
+from .._base.arrays import epsilon
+from .._base.errors import Failure
+from .._description.problem import Noise, Problem
+from .._gaussian.linalg import diagonal, entry, ratio, root
+from .._gaussian.sites import is_reading
+from .._methods.extended import EKF
+from .._methods.interval import Interval
+from .._methods.ode import Span
+from .._methods.sampling import Cloud
+from .._tuned import fused, matmul, select
+from .backward import backward_pass
+from .guide import Guide, Lookahead, guides
+from .kalman import GaussianTracker
+from .members import PathTracker
+from .reference import forward_pass
+from .step import FUSED_SIZE, State, Status, at_rows, step
+from .timeline import Event, Series, first_inputs, subdivided, timeline
+from .tracker import Marginals, Outcome, Row, Settings, Summary
+
+_SHARPEST = 1e-4  # the least sd of a reading, as a share of that of its prediction
+_SETTLED, _ROUGH = 0.1, 1e-4  # the guide's tolerances: for its sites, in sds, and for its solver
+
+
+class Effort(NamedTuple):
+    """How closely process noise is followed."""
+
+    particles: int = 1
+    parts: int = 1  # into which each interval is cut
+
+
+class Drawn(NamedTuple):
+    log_likelihood: Array
+    status: Status
+    late: Array  # whether any failure came after the last reading, so that the likelihood stands
+    scatter: Array  # roughly the variance of the log-likelihood's estimate
+    bend: Array  # how far from linear the dynamics were across the particles, in an average interval
+    ahead: Lookahead | None  # the linearised likelihood of the start, if there is process noise
+    start: Float[Array, " size"]
+    undosed: Float[Array, "events size"] | None  # at the end of each interval, if there is process noise
+    states: Float[Array, "rows size"]
+    outputs: Float[Array, "rows outputs"]  # in natural units
+
+
+class _Particles(NamedTuple):
+    cloud: Cloud
+    log_weights: Array  # whose exponentials average to the likelihood so far
+    scatter: Array
+    bends: Array  # a sum over intervals, and their count
+    # Of the present event:
+    undosed: Cloud
+    dosed: Cloud
+    parents: Array  # the member that each of `cloud` is a copy of
+
+
+class _Steered(PathTracker):
+    """For one event, with its guide and its random numbers."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, guide: Guide | None, normals: Array, uniforms: Array
+    ) -> None:
+        super().__init__(problem, settings)
+        self.guide, self.normals, self.uniforms = guide, normals, uniforms
+
+    def advance(self, now: _Particles, over: Interval, noise: Noise, step: Array) -> tuple[_Particles, Span, None]:  # pyright: ignore
+        cloud, span = self.method.flow(over, now.cloud, jnp.zeros(()), over.duration, step)
+        if self.guide is not None:
+            kick, log_ratio = self.guide.steered(cloud, self.normals)
+            bends = now.bends + jnp.stack([self._bend(now.cloud, cloud), 1.0])
+            cloud, now = cloud + kick, now._replace(log_weights=now.log_weights + log_ratio, bends=bends)
+        return now._replace(cloud=cloud, undosed=cloud, dosed=cloud), span, None
+
+    def _bend(self, before: Cloud, after: Cloud) -> Array:
+        """The error of the linearised flow, as a share of the spread, in the noisy state where that is largest."""
+        assert self.guide is not None
+        point, value, slope, noise = self.guide.transition
+        linear, own = matmul(slope, before - point[:, None]), diagonal(noise)[: len(value)]
+        error = ((after[: len(value)] - value[:, None] - linear) ** 2).mean(1)
+        rounding = 30 * max(self.method.tolerance, _ROUGH) * jnp.where(self.problem.relative(), value, 1.0)
+        shares = ratio(error, (linear**2).mean(1) + own + rounding**2)
+        return root(jnp.minimum(jnp.where(own > 0, shares, 0.0).max(), 1.0))
+
+    def jump(self, now: _Particles, function: Callable[[Array], Array]) -> tuple[_Particles, None]:  # pyright: ignore
+        now = super().jump(now, function)[0]  # pyright: ignore
+        return now._replace(dosed=now.cloud), None  # pyright: ignore
+
+    def update(self, now: _Particles, row: Row, noise: Noise) -> Outcome[_Particles]:  # pyright: ignore
+        predictions, seen = self.predictions(now.cloud, row, noise), is_reading(row.lower, row.upper).any()
+        if self.guide is not None:
+            predictions = predictions._replace(sd=jnp.maximum(predictions.sd, self.guide.least_sd[:, None]))
+        gained = self.likelihood(predictions, row, self.uniforms[1:])
+        allowed = self.inside(now.cloud, 10 * self.method.tolerance * jnp.abs(self.problem.prior()[0])[:, None])
+        finite = jnp.isfinite(predictions.value + predictions.sd).all(0)
+        now = now._replace(log_weights=now.log_weights + jnp.where((allowed | ~seen) & finite, gained, -jnp.inf))
+        failure = jnp.where(now.log_weights.max() > -jnp.inf, Failure.NONE, Failure.IMPOSSIBLE)
+        if self.guide is not None:
+            now = self._resampled(now, self.guide.after.at(now.cloud), seen)
+        nothing = Marginals(jnp.zeros(1), jnp.zeros(1))
+        summary, failure = Summary(nothing, None, nothing, nothing), jnp.where(finite.any(), failure, Failure.OUTPUT)
+        return Outcome(now, summary, jnp.zeros(()), jnp.zeros(()), noise, failure)
+
+    def _resampled(self, now: _Particles, ahead: Array, due: Array) -> _Particles:
+        """By how well each member suits the later readings too, if the weights have grown uneven."""
+        count, total = len(ahead), logsumexp(now.log_weights + ahead)
+        weights = jnp.exp(now.log_weights + ahead - total)
+        unevenness = (weights**2).sum() - 1 / count
+
+        def resample() -> _Particles:
+            parents = _chosen(weights, (jnp.arange(count) + self.uniforms[0, 0]) / count)
+            log_weights = total - jnp.log(count) - ahead[parents]
+            changed = {"cloud": now.cloud[:, parents], "log_weights": log_weights, "scatter": now.scatter + unevenness}
+            return now._replace(parents=parents, **changed)
+
+        return lax.cond(due & (unevenness > 0.5 / count), resample, lambda: now)
+
+
+def _chosen(weights: Array, places: Array) -> Array:
+    return jnp.minimum((jnp.cumsum(weights) < places[:, None]).sum(1), len(weights) - 1).astype(jnp.int32)
+
+
+def draw_path(problem: Problem, settings: Settings, effort: Effort, series: Series, key: Array) -> Drawn:
+    """`problem` must know its start. `settings.method` is a `Sampler`."""
+    start, (count, parts) = problem.prior()[0], effort
+    whole, positions = timeline(series, problem.breaks(start, first_inputs(series)))
+    events = subdivided(whole, series.start, parts)
+    ahead, guide, filtered = _guide(problem, settings, series, events) if problem.has_process_noise else [None] * 3
+    keys, length = jax.random.split(key), len(events.time)
+    normals = jax.random.normal(keys[0], (length, problem.size * problem.has_process_noise, count))
+    uniforms = jax.random.uniform(keys[1], (length + 1, 1 + problem.outputs.size, count), minval=epsilon())
+
+    def visit(state: State[_Particles], item: tuple) -> tuple[State[_Particles], tuple[Array, ...]]:
+        now = state.belief
+        now = now._replace(undosed=now.cloud, dosed=now.cloud, parents=jnp.arange(count, dtype=jnp.int32))
+        tracker = _Steered(problem, settings, *item[1:])
+        state = step(tracker, series.origin, state._replace(belief=now), item[0])[0]  # pyright: ignore
+        return state, state.belief[-3:]
+
+    def trace_back(member: Array, item: tuple[Array, ...]) -> tuple[Array, list[Array]]:
+        member = entry(item[2], member)
+        return member, [entry(cloud.T, member) for cloud in item[:2]]
+
+    def run() -> tuple[State[_Particles], Array, list[Array]]:
+        cloud, zero = jnp.tile(start[:, None], count), jnp.zeros(())
+        first = _Particles(cloud, jnp.zeros(count), zero, jnp.zeros(2), cloud, cloud, jnp.zeros(count, jnp.int32))
+        end, history = lax.scan(visit, State.first(first, problem, series), (events, guide, normals, uniforms[1:]))
+        weights = jax.nn.softmax(end.belief.log_weights)
+        return end, weights, lax.scan(trace_back, _chosen(weights, uniforms[0, 0, :1])[0], history, reverse=True)[1]
+
+    end, weights, paths = fused(run, count) if problem.size + problem.outputs.size <= FUSED_SIZE else run()
+    status, last = end.status, end.belief
+    if filtered is not None:
+        status = select(filtered.failure == Failure.NONE, status, filtered)._replace(
+            steps=status.steps + filtered.steps
+        )
+    read = events.active & is_reading(events.lower, events.upper).any(1)
+    late = (status.failure != Failure.NONE) & ~(read & (events.time >= status.end)).any()
+    total = logsumexp(last.log_weights) - jnp.log(count)
+    total = jnp.where(((status.failure == Failure.NONE) | late) & ~jnp.isnan(total), total, -jnp.inf)
+    undosed, dosed = (path[parts - 1 :: parts] for path in paths)
+    states, rows = at_rows((PathTracker(problem, settings).clipped(dosed.T).T, whole), positions)
+    outputs = jax.vmap(problem.observe)(series.origin + rows.time, states, rows.inputs)
+    measures = last.scatter + (weights**2).sum() - 1 / count, ratio(*last.bends)
+    return Drawn(total, status, late, *measures, ahead, start, None if guide is None else undosed, states, outputs)
+
+
+def _guide(problem: Problem, settings: Settings, series: Series, events: Event) -> tuple[Lookahead, Guide, Status]:
+    method = settings.method
+    linearised = EKF(solver=method.solver, rtol=max(method.rtol, _ROUGH), atol=method.atol, max_steps=method.max_steps)
+    smoothing = Settings(linearised, settings.censoring, covariance=False, passes=1)
+    filtered = forward_pass(problem, smoothing, series, events, None)
+    smoothed = backward_pass(GaussianTracker(problem, smoothing), events, filtered, _SETTLED)
+    least_sd = _SHARPEST * jnp.nan_to_num(filtered.reports.summary.predicted.sd)
+    found = fused(lambda: guides(events, filtered.records, smoothed, least_sd))
+    return *jax.tree.map(jnp.nan_to_num, found), filtered.end.status

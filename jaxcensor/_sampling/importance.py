@@ -1,0 +1,202 @@
+"""Adaptive importance sampling of a subject's constants, whose prior is N(0, I).
+
+The likelihood is tempered in, and each round's proposal is fitted to all the points so far. The answer then rests only
+on fresh points from the last proposal, so that no fit flatters it.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from .climbing import Evaluated, climbed
+from .proposal import Proposal, effective_size, fitted, log_prior
+
+_LEAST_EFFECTIVE = 100  # to aim for, however few draws are wanted
+_LARGEST_ROUND, _MOST_POINTS = 2**15, 2**19
+_WORK = 3e9  # beyond which the search stops, once it has had a fair number of points; about a minute
+_ROUND_WORK = _WORK / 600
+_HEAVY_TAIL = 0.7
+_CLIMBERS = 8
+
+
+class Weighted(NamedTuple):
+    points: np.ndarray
+    log_weights: np.ndarray  # whose exponentials average to the marginal likelihood
+    evaluated: Evaluated
+
+    @property
+    def effective_size(self) -> float:
+        return effective_size(self.log_weights)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(special.logsumexp(self.log_weights) - np.log(len(self.log_weights)))  # pyright: ignore
+
+    @property
+    def weights(self) -> np.ndarray:
+        return special.softmax(self.log_weights)
+
+    def pareto_k(self) -> float:
+        """The shape of the weights' tail (Vehtari et al. 2024). Above 0.7 their average cannot be trusted."""
+        from arviz_stats.base import array_stats  # slow to import
+
+        if np.ptp(self.log_weights) < 1e-9:
+            return 0.0
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            shape = float(array_stats.pareto_khat(self.weights[None], r_eff=1, tail="right"))
+        return shape if np.isfinite(shape) else np.inf
+
+    def has_heavy_tail(self, share: float = 0.005) -> bool:
+        """The shape ignores how large the tail is, so it counts only where one point holds this share of the weight."""
+        return self.weights.max() > max(share, 3 / len(self.points)) and self.pareto_k() > _HEAVY_TAIL
+
+
+def _joined(first: Weighted | None, second: Weighted) -> Weighted:
+    return second if first is None else jax.tree.map(lambda *parts: np.concatenate(parts), first, second)
+
+
+class Search:
+    """`evaluate` takes points. Where its likelihood is a random estimate, that must be unbiased."""
+
+    def __init__(self, size: int, draws: int, random: np.random.Generator) -> None:
+        self.size, self.target, self.random = size, max(draws, _LEAST_EFFECTIVE), random
+        self.proposal, self.temperature, self.work = Proposal.prior(size), 0.0, 0.0
+        self.pool: Weighted | None = None  # whose `log_weights` hold the log of the sum of the proposals' densities
+        self.history: list[tuple[Proposal, int]] = []
+        self.spent = 0
+
+    @property
+    def exhausted(self) -> bool:
+        fair = self.spent > 8 * self.target + 100 * self.size
+        return (fair and self.work > _WORK) or self.spent > _MOST_POINTS + 8 * self.target
+
+    def run(
+        self, evaluate: Callable[[np.ndarray], Evaluated], is_adequate: Callable[[Weighted], bool], may_leap: bool
+    ) -> Weighted:
+        """Returns early if the points show that `evaluate` is not adequate. To leap, it must give the curvature."""
+        self.pool, self.history, count, stalls = None, [], self._fewest, 0
+        leapt = may_leap and not self.temperature and self._leap(evaluate)
+        count = min(count, 3 * self.target // 2) if leapt else count
+        while True:
+            found = self._draw(evaluate, count)
+            if leapt and found.effective_size < 0.1 * count:
+                self.proposal, self.temperature, leapt = Proposal.prior(self.size), 0.0, False
+                continue
+            leapt = False
+            if not np.isfinite(self._pooled(1.0)).any():
+                if self.spent >= 2**14 or (self.work > 0.01 * _WORK and self.spent > 1000):
+                    return found
+                count *= 4
+                continue
+            ready = self.temperature == 1 or found.effective_size > 0.5 * count or not self.size
+            if self.exhausted or ((ready or stalls > 1) and not is_adequate(found)):
+                return found
+            if ready and self._worth_continuing(found):
+                found = self._topped_up(evaluate, found)
+                if self.exhausted or self._is_enough(found):
+                    return found
+            stalls = stalls + 1 if self._adapt() else max(stalls - 1, 0)
+            count = int(min(self._round_size * 1.5**stalls, _LARGEST_ROUND))
+
+    def _leap(self, evaluate: Callable[[np.ndarray], Evaluated]) -> bool:
+        """Where points are dear, skip the tempering: climb from several starts, and propose about where they end."""
+        points = self.proposal.draw(_CLIMBERS, self.random)
+        first = self._evaluate(evaluate, points)
+        if self.size and self._is_dear and np.isfinite(first.log_likelihood).any():
+            self.proposal, self.temperature = (
+                climbed(lambda points: self._evaluate(evaluate, points), points, first),
+                1.0,
+            )
+        return self.temperature == 1
+
+    @property
+    def _is_dear(self) -> bool:
+        return self.work * (self._fewest + 64) > _ROUND_WORK * self.spent
+
+    @property
+    def _fewest(self) -> int:
+        return 32 * max(self.size // 2, 2) + self.size**2
+
+    @property
+    def _round_size(self) -> int:
+        """Large enough to find small modes, unless the points are dear."""
+        return max(self._fewest, int(min(4096, 3 * self.target, _ROUND_WORK * self.spent / max(self.work, 1.0))))
+
+    def _is_enough(self, found: Weighted) -> bool:
+        """While little work has been done, any sign of a tail is followed up."""
+        leisure = self.work < 0.01 * _WORK and self.spent < _MOST_POINTS / 4
+        return found.effective_size >= 0.95 * self.target and not found.has_heavy_tail(0.001 if leisure else 0.005)
+
+    def _worth_continuing(self, found: Weighted) -> bool:
+        """Whether finishing with this proposal costs little beside what has gone into finding it."""
+        share = found.effective_size / len(found.points)
+        return share > (0.3 if self._is_dear else 0.55) or not self.size or self.target < share * (3 * self.spent)
+
+    def _topped_up(self, evaluate: Callable[[np.ndarray], Evaluated], found: Weighted) -> Weighted:
+        for _ in range(3):
+            count = len(found.points)
+            wanted = int(count * (1.03 * self.target / max(found.effective_size, 1.0) - 1)) + 16
+            if self._is_enough(found) or self.exhausted or not self._worth_continuing(found):
+                break
+            more = min(wanted if wanted > 16 else count, max(3 * self.spent, 2 * self.target))
+            found = _joined(found, self._draw(evaluate, more))
+        return found
+
+    def _evaluate(self, evaluate: Callable[[np.ndarray], Evaluated], points: np.ndarray) -> Evaluated:
+        evaluated = evaluate(points)
+        self.spent, self.work = self.spent + len(points), self.work + evaluated.work.sum()
+        return evaluated
+
+    def _draw(self, evaluate: Callable[[np.ndarray], Evaluated], count: int) -> Weighted:
+        points = self.proposal.draw(count, self.random)
+        evaluated, density = (
+            self._evaluate(evaluate, points)._replace(curvature=None),
+            self.proposal.log_density(points),
+        )
+        self._remember(points, evaluated._replace(details=None), density)
+        return Weighted(points, evaluated.log_likelihood + log_prior(points) - density, evaluated)
+
+    def _remember(self, points: np.ndarray, evaluated: Evaluated, density: np.ndarray) -> None:
+        """Pool the last few rounds, as if each point had come from the mixture of their proposals."""
+        count, pool = len(points), self.pool
+        if pool is not None:
+            total = np.logaddexp(pool.log_weights, np.log(count) + self.proposal.log_density(pool.points))
+            pool = pool._replace(log_weights=total)
+        earlier = [np.log(drawn) + proposal.log_density(points) for proposal, drawn in self.history]
+        self.pool = _joined(pool, Weighted(points, np.logaddexp.reduce([np.log(count) + density, *earlier]), evaluated))
+        self.history.append((self.proposal, count))
+        if len(self.history) > 12:
+            kept, self.history = sum(drawn for _, drawn in self.history[-6:]), self.history[-6:]
+            self.pool = jax.tree.map(lambda array: array[-kept:], self.pool)
+            densities = [np.log(drawn) + proposal.log_density(self.pool.points) for proposal, drawn in self.history]
+            self.pool = self.pool._replace(log_weights=np.logaddexp.reduce(densities))
+
+    def _pooled(self, temperature: float) -> np.ndarray:
+        assert self.pool is not None
+        return temperature * self.pool.evaluated.log_likelihood + log_prior(self.pool.points) - self.pool.log_weights
+
+    def _adapt(self) -> bool:
+        """Raise the temperature as far as enough points stay effective, and refit. Returns whether it hardly rose."""
+        assert self.pool is not None
+        before, low, high = self.temperature, max(self.temperature, 1e-300), 1.0
+        enough, present = max(0.2 * self._round_size, 4.0 * self.size), effective_size(self._pooled(low))
+        if self.work > _WORK / 2 or self.spent > _MOST_POINTS / 2:
+            enough = min(enough, present / 2)
+        while effective_size(self._pooled(high)) < enough and high > 1.01 * low:
+            middle = np.sqrt(low) * np.sqrt(high)
+            low, high = (low, middle) if effective_size(self._pooled(middle)) < enough else (middle, high)
+        if present >= enough:
+            self.temperature = high
+        elif not before:
+            return False
+        if self.size:
+            # A point that outweighs the rest shows where to look, but must not be all that is fitted.
+            log_weights = self._pooled(self.temperature)
+            most = special.logsumexp(log_weights) - np.log(enough)
+            self.proposal = fitted(self.pool.points, np.minimum(log_weights, most), self.random)
+        return self.temperature < 1.3 * before
