@@ -3,6 +3,8 @@
 import importlib
 import sys
 
+NAMES = ["speed", "tuned", "scale", "accuracy", "long_runs", "draws", "calibration", "twins", "methods", "discovery"]
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["speed", "tuned", "scale", "accuracy", "long_runs", "twins", "methods", "discovery"]:
+    for name in sys.argv[1:] or NAMES:
         importlib.import_module(f"benchmarks.{name}").main()

@@ -19,6 +19,7 @@ def assert_moments(draws, mean, sd, within=0.1):
     np.testing.assert_allclose(draws.std(0), sd, rtol=within)
 
 
+@pytest.mark.quick
 def test_paths_have_the_joint_posterior_through_time_and_beyond_the_data():
     times = np.array([0.0, 2.25, 2.5, 15.0])
     draws = jc.sample(ou(), jc.Data(TIMES, {"y": VALUES}), key=0, times=times)
@@ -59,6 +60,14 @@ def test_an_influenza_volunteer_matches_the_exact_posterior(shared):
     for name, values in (found | {"peak_day": day, "peak_titre": np.log10(titre)}).items():
         assert_moments(values, exact[f"{name}_mean"], exact[f"{name}_sd"])
     assert draws.log_likelihood == pytest.approx(exact.log_likelihood, abs=0.1)
+
+
+@pytest.mark.parametrize("method", [jc.UKF(), jc.GHF()], ids=["UKF", "GHF"])
+@pytest.mark.filterwarnings("ignore:Some estimates")
+def test_sigma_points_survive_the_volunteers_wide_priors(shared, method):
+    system, data, exact = baccam(shared)
+    delta = jc.filter(system, data, method=method, censoring=jc.Window(0)).parameters["delta"].mean[:, -1]
+    assert (np.abs(delta - exact.delta_mean) < exact.delta_sd).all()
 
 
 def test_the_truth_ranks_uniformly_among_the_draws_of_a_batch():
@@ -133,13 +142,27 @@ def test_a_posterior_that_cannot_be_found_is_not_called_ok(monkeypatch):
     assert not draws.ok and draws.effective_size < 50 and "worth only" in repr(draws)
 
 
+def test_readings_that_only_rule_out_part_of_the_prior_leave_flat_weights():
+    draws = jc.sample(squared(least=0.5), jc.Data(DAYS, {"y": DAYS * np.nan}), key=0, draws=200)
+    assert draws.ok and draws.log_likelihood == pytest.approx(0, abs=0.1)
+    assert np.median(draws.parameters["gain"]) == pytest.approx(0.5 + 2 * 0.6745, abs=0.3)
+
+
+def test_constants_that_the_solver_cannot_reach_are_a_doubt():
+    system = jc.System(
+        ou().model, initial={"x": jc.Prior(1.0, sd=0)}, track={"rate": jc.Prior(100, sd=1)}, observation_sd={"y": 1}
+    )
+    with pytest.warns(UserWarning, match="solver failed for plausible"):
+        assert not jc.sample(system, jc.Data([10.0], {"y": [0.0]}), key=0, draws=200, max_steps=150).ok
+
+
 def test_dear_points_are_few_and_a_misleading_curvature_is_recovered_from():
     centre, precision = np.linspace(-1, 1, 6), 100.0
     exact = stats.norm.logpdf(centre, scale=np.sqrt(1 + 1 / precision)).sum() + 3 * np.log(2 * np.pi / precision)
     spent = []
     for claimed in (precision, 1e4 * precision):
 
-        def evaluate(points, claimed=claimed):
+        def evaluate(points, curved, claimed=claimed):
             curvature = claimed * (centre - points), np.tile(claimed * np.eye(6), (len(points), 1, 1))
             return Evaluated(
                 -0.5 * precision * ((points - centre) ** 2).sum(1), np.full(len(points), 1e5), None, curvature
@@ -182,6 +205,15 @@ def test_peaks_crossings_and_areas_lie_between_the_reported_times(dosed):
         assert rises[index] == pytest.approx(optimize.brentq(lambda t, c=curve: c(t) - 1, 0, 2), abs=1e-3)
         assert falls[index] == pytest.approx(np.append(grid[(grid >= 30) & (curve(grid) < 6)], np.inf)[0], abs=0.01)
     assert np.isinf(draws.crossing("conc", above=1e3)).all() and (draws.crossing("conc", below=1e3, after=5) == 5).all()
+
+
+def test_a_window_meets_its_times_whatever_the_first_row_and_starts_after_a_dose(dosed):
+    system = dosed[0]._form.system(dosed[0]._arrays)
+    data, plan = jc.Data([0.3, 0.4], {"conc": [1.5, 2.0]}, doses=[jc.Dose(0, 50, "depot")]), [jc.Dose(24, 80, "depot")]
+    single = jc.sample(system, data, key=0, draws=20, times=[0.9], doses=plan)
+    np.testing.assert_allclose(single.peak("conc")[1], single.outputs["conc"][:, 0], rtol=1e-5)
+    later = jc.sample(system, data, key=0, draws=20, times=[24, 24.01], doses=plan)
+    assert (later.states["depot"][:, 0] < 40).all() and np.isinf(later.crossing("depot", below=40)).all()
 
 
 def test_draws_become_tables_plots_and_arviz(dosed):

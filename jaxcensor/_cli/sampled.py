@@ -24,13 +24,13 @@ _MOST_PLOTTED, _MOST_DOUBTS = 12, 10
 
 def run_sample(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
     plan, method = study.sample, keywords["method"]
-    if "adapt" in keywords:
-        raise InputError("sample takes the noise levels as they are given, so it cannot go with [adapt].")
+    if "adapt" in keywords or "second_pass" in keywords:
+        raise InputError("sample takes the system as it is given, so it cannot go with [adapt] or second_pass.")
     options = {name: getattr(method, name) for name in ("solver", "rtol", "atol", "max_steps")}
     options |= {name: keywords[name] for name in ("censoring", "client") if name in keywords}
     options |= {"inputs": plan.treatment.inputs, "doses": plan.treatment.doses, "progress": data.subjects is not None}
     draws = sample(study.system, data, key=plan.seed, draws=plan.draws, times=_times(study, data), **options)
-    filtered = filter(study.system, data, **keywords | {"second_pass": False}, covariance=False, throw=False)
+    filtered = filter(study.system, data, **keywords, covariance=False, throw=False)
     findings = Findings(draws._as_result(), filtered, notes=summarised(draws.doubts, _MOST_DOUBTS).splitlines())
     if quantities := _quantities(study, draws):
         summary = draws.summary(quantities, study.level)
@@ -59,7 +59,8 @@ def _times(study: Study, data: Data) -> np.ndarray | None:
     if times.shape[-1] < 2 * data.times.shape[-1] or times.size * plan.draws > _MOST_DRAWN:
         if plan.horizon is None:
             return None
-        times = np.fmin(data.times, last_row(data.times, data.times)[..., None])
+        rows = np.fmin(data.times, last_row(data.times, data.times)[..., None])
+        times = np.concatenate([times[..., :1], rows], axis=-1)  # from t0
     if plan.horizon is None:
         return times
     return np.concatenate([times, times[..., -1:] + np.linspace(0, plan.horizon, 61)[1:]], axis=-1)

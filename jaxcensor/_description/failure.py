@@ -7,7 +7,7 @@ _MESSAGES = {
     Failure.STIFF: (
         "The solver ran out of steps between times {begin:.12g} and {end:.12g}: the model is probably stiff there. "
         "Use an implicit solver, as in method=jc.EKF(solver=diffrax.Kvaerno5()), or raise the method's max_steps. "
-        + _OVERSHOOT
+        "In Python, sample and simulate take solver and max_steps themselves. " + _OVERSHOOT
     ),
     Failure.BLOW_UP: (
         "The solution blows up, or the dynamics are not finite, near time {reached:.6g}, between times {begin:.12g} "

@@ -19,6 +19,8 @@ from .._recursions.timeline import Series
 from .._recursions.tracker import Settings
 from .space import Space
 
+_FEW = 4  # free numbers, up to which forward mode runs about as fast as reverse, and compiles in under half the time
+
 
 def _value_and_gradient(
     static: tuple[Settings, Space], dynamic: tuple[System, Array], series: Series, seed: Array, index: Array
@@ -29,7 +31,9 @@ def _value_and_gradient(
         status, report = analyse_series(settings, space.write(system, vector), series, seed, index)
         return jnp.where(status.failure == Failure.NONE, last_row(report.log_likelihood, series.times), -jnp.inf)
 
-    return jax.value_and_grad(log_likelihood)(vector)
+    if len(vector) > _FEW:
+        return jax.value_and_grad(log_likelihood)(vector)
+    return jax.jacfwd(lambda vector: (log_likelihood(vector),) * 2, has_aux=True)(vector)[::-1]
 
 
 class Objective:

@@ -116,7 +116,7 @@ class Joint(Censoring):
     """The filter of Arthur, Attarian, Hamilton and Tran, remembering the last `memory` censored readings.
 
     It carries an estimate that ignores censored readings, and corrects it for reporting by their joint truncated
-    moments, from `truncated_moments` with this `rule` and number of `points`. What it forgets is lost.
+    moments, found as by `truncated_moments` with this `rule` and number of `points`. What it forgets is lost.
     """
 
     memory: int = 8

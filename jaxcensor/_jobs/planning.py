@@ -37,8 +37,9 @@ def report_times(given: ArrayLike, systems: Systems, data: Data) -> AnyArray:
 
 def check_from_start(job: Job) -> None:
     """Refuse times to report that come before t0."""
-    concrete = job.times is not None and not is_traced(job.times, job.system.t0, job.data.t0)
-    if concrete and precedes(job.times[..., 0], start_time(job.system, job.data)).any():
+    if job.times is None or is_traced(job.times, job.system.t0, job.data.t0):
+        return
+    if precedes(job.times[..., 0], start_time(job.system, job.data)).any():
         raise InputError(f"times must not start before t0, but start at {np.nanmin(job.times):g}.")
 
 

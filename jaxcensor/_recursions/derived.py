@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._base.arrays import AnyArray, epsilon
 from .._base.errors import Failure
 from .._description.problem import Inputs, Noise, Problem
 from .._gaussian.linalg import entry, ratio, root
@@ -30,17 +31,17 @@ _FEWEST, _MOST = 64, 1e9  # pieces in the window, were they all alike
 
 class Question(NamedTuple):
     index: Array  # among the outputs, the states and the tracked parameters
-    start: Array  # of the window, on the model's clock
+    start: Array  # of the window, since the series' origin. At a dose it starts just after, and stops just before.
     stop: Array
     sign: Array  # by which the quantity is multiplied
     level: Array  # to be passed upwards; infinite for none
 
 
 class Answer(NamedTuple):
-    peak_time: Array
-    peak: Array
-    crossing: Array
-    area: Array
+    peak_time: AnyArray
+    peak: AnyArray
+    crossing: AnyArray
+    area: AnyArray
 
     def including(self, begin: Array, length: Array, values: Float[Array, "3"], level: Array) -> "Answer":
         """With a piece on which the quantity is the parabola through these values."""
@@ -63,11 +64,13 @@ class _Walk(NamedTuple):
 
 
 class _Walker(PathTracker):
-    """For one event, whose interval ends at `target` if the path has process noise."""
+    """For one event, whose interval lies between these `ends`, and arrives at `target` if there is process noise."""
 
-    def __init__(self, problem: Problem, settings: Settings, question: Question, target: Array | None) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, question: Question, ends: tuple, target: Array | None
+    ) -> None:
         super().__init__(problem, settings)
-        self.question, self.target = question, target
+        self.question, self.ends, self.target = question, ends, target
 
     def value(self, time: Array, cloud: Cloud, inputs: Inputs) -> Array:
         z = self.clipped(cloud)[:, 0]
@@ -78,7 +81,7 @@ class _Walker(PathTracker):
 
     def advance(self, walk: _Walk, over: Interval, noise: Noise, step: Array) -> tuple[_Walk, Span, None]:  # pyright: ignore
         question, zero, window = self.question, jnp.zeros(()), self.question.stop - self.question.start
-        opens, closes = (jnp.clip(end - over.start, 0.0, over.duration) for end in (question.start, question.stop))
+        opens, closes = (jnp.clip(end - self.ends[0], 0.0, over.duration) for end in (question.start, question.stop))
         gap = 0 * walk.cloud
         if self.target is not None:
             gap = self.target[:, None] - self.method.flow(over, walk.cloud, zero, over.duration, step)[0]
@@ -102,7 +105,7 @@ class _Walker(PathTracker):
             size, steps = jnp.abs(values).max(), spans.steps.max()
             allowed = _SAG * (size + 1e-3 * jnp.minimum(walk.largest, jnp.abs(question.level)))
             sag = ratio(jnp.abs(values[1] - 0.5 * (values[0] + values[2])), allowed)
-            least = jnp.maximum(window, over.duration) / _MOST
+            least = jnp.maximum(window, over.duration) * max(1 / _MOST, 8 * epsilon())
             accepted = ~inside | ~((sag > 1) | (steps > 4)) | (half <= least)
             growth = jnp.clip(0.8 / jnp.sqrt(sag), 0.1, jnp.select([steps > 4, steps > 2], [0.5, 1.0], 3.0))
             piece = jnp.where(accepted & (end == closes), walk.piece, 2 * half * jnp.nan_to_num(growth, nan=1.0))
@@ -125,7 +128,8 @@ class _Walker(PathTracker):
         """A row counts by itself, since no interval need follow it."""
         values, zero = jnp.tile(self.value(row.time, walk.cloud, row.inputs), 3), jnp.zeros(())
         answer = walk.answer.including(row.time, zero, values, self.question.level)
-        answer = select((row.time >= self.question.start) & (row.time <= self.question.stop), answer, walk.answer)
+        (_, start, stop, *_), time = self.question, self.ends[1]
+        answer = select((time == stop) | ((time > start) & (time < stop)), answer, walk.answer)
         nothing = Marginals(jnp.zeros(1), jnp.zeros(1))
         summary = Summary(nothing, None, nothing, nothing)
         return Outcome(walk._replace(answer=answer), summary, zero, zero, noise, jnp.int32(Failure.NONE))
@@ -137,9 +141,10 @@ def answer(problem: Problem, settings: Settings, series: Series, undosed: Array 
     events = timeline(series, problem.breaks(start, first_inputs(series)))[0]
 
     def visit(state: State[_Walk], item: tuple[Event, Array | None]) -> tuple[State[_Walk], None]:
-        over = (series.origin + state.time > question.stop) | (state.belief.answer.crossing < jnp.inf)
+        over = (state.time > question.stop) | (state.belief.answer.crossing < jnp.inf)
         event = item[0]._replace(active=item[0].active & ~over)
-        return step(_Walker(problem, settings, question, item[1]), series.origin, state, event)[0], None  # pyright: ignore
+        walker = _Walker(problem, settings, question, (state.time, event.time), item[1])
+        return step(walker, series.origin, state, event)[0], None  # pyright: ignore
 
     def run() -> State[_Walk]:
         blank = Answer(zero + jnp.nan, zero - jnp.inf, zero + jnp.inf, zero)

@@ -1,6 +1,6 @@
 """What the later readings ask of a path, on the linearised model: a backward information filter.
 
-It only steers random paths, whose weights undo the steering. So a poor guide costs efficiency, and not accuracy.
+It only steers random paths, whose weights undo the steering. So a rough guide costs efficiency, and not accuracy.
 """
 
 from typing import NamedTuple

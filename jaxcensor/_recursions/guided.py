@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from .._base.arrays import epsilon
+from .._base.arrays import AnyArray, epsilon
 from .._base.errors import Failure
 from .._description.problem import Noise, Problem
 from .._gaussian.linalg import diagonal, entry, ratio, root
@@ -44,23 +44,24 @@ class Effort(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    log_likelihood: Array
+    log_likelihood: AnyArray
     status: Status
-    late: Array  # whether any failure came after the last reading, so that the likelihood stands
-    scatter: Array  # roughly the variance of the log-likelihood's estimate
-    bend: Array  # how far from linear the dynamics were across the particles, in an average interval
+    late: AnyArray  # whether any failure came after the last reading, so that the likelihood stands
+    scatter: AnyArray  # roughly the variance of the log-likelihood's estimate
+    bend: AnyArray  # how far from linear the dynamics were across the particles, on average over time
     ahead: Lookahead | None  # the linearised likelihood of the start, if there is process noise
-    start: Float[Array, " size"]
-    undosed: Float[Array, "events size"] | None  # at the end of each interval, if there is process noise
-    states: Float[Array, "rows size"]
-    outputs: Float[Array, "rows outputs"]  # in natural units
+    start: AnyArray  # (size,)
+    undosed: AnyArray  # (events, size), at the end of each interval; `None` if there is no process noise
+    states: AnyArray  # (rows, size)
+    outputs: AnyArray  # (rows, outputs), in natural units
 
 
 class _Particles(NamedTuple):
     cloud: Cloud
     log_weights: Array  # whose exponentials average to the likelihood so far
     scatter: Array
-    bends: Array  # a sum over intervals, and their count
+    bends: Array  # their integral over time, and that time
+    largest: Float[Array, "size 1"]  # each coordinate's size so far, which sets the solver's error in it
     # Of the present event:
     undosed: Cloud
     dosed: Cloud
@@ -78,9 +79,10 @@ class _Steered(PathTracker):
 
     def advance(self, now: _Particles, over: Interval, noise: Noise, step: Array) -> tuple[_Particles, Span, None]:  # pyright: ignore
         cloud, span = self.method.flow(over, now.cloud, jnp.zeros(()), over.duration, step)
+        now = now._replace(largest=jnp.maximum(now.largest, jnp.abs(now.cloud[:, :1])))
         if self.guide is not None:
             kick, log_ratio = self.guide.steered(cloud, self.normals)
-            bends = now.bends + jnp.stack([self._bend(now.cloud, cloud), 1.0])
+            bends = now.bends + over.duration * jnp.stack([self._bend(now.cloud, cloud), 1.0])
             cloud, now = cloud + kick, now._replace(log_weights=now.log_weights + log_ratio, bends=bends)
         return now._replace(cloud=cloud, undosed=cloud, dosed=cloud), span, None
 
@@ -103,7 +105,7 @@ class _Steered(PathTracker):
         if self.guide is not None:
             predictions = predictions._replace(sd=jnp.maximum(predictions.sd, self.guide.least_sd[:, None]))
         gained = self.likelihood(predictions, row, self.uniforms[1:])
-        allowed = self.inside(now.cloud, 10 * self.method.tolerance * jnp.abs(self.problem.prior()[0])[:, None])
+        allowed = self.inside(now.cloud, 10 * self.method.tolerance * now.largest)
         finite = jnp.isfinite(predictions.value + predictions.sd).all(0)
         now = now._replace(log_weights=now.log_weights + jnp.where((allowed | ~seen) & finite, gained, -jnp.inf))
         failure = jnp.where(now.log_weights.max() > -jnp.inf, Failure.NONE, Failure.IMPOSSIBLE)
@@ -155,7 +157,8 @@ def draw_path(problem: Problem, settings: Settings, effort: Effort, series: Seri
 
     def run() -> tuple[State[_Particles], Array, list[Array]]:
         cloud, zero = jnp.tile(start[:, None], count), jnp.zeros(())
-        first = _Particles(cloud, jnp.zeros(count), zero, jnp.zeros(2), cloud, cloud, jnp.zeros(count, jnp.int32))
+        parents = jnp.zeros(count, jnp.int32)
+        first = _Particles(cloud, jnp.zeros(count), zero, jnp.zeros(2), 0 * cloud[:, :1], cloud, cloud, parents)
         end, history = lax.scan(visit, State.first(first, problem, series), (events, guide, normals, uniforms[1:]))
         weights = jax.nn.softmax(end.belief.log_weights)
         return end, weights, lax.scan(trace_back, _chosen(weights, uniforms[0, 0, :1])[0], history, reverse=True)[1]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from .._base.arrays import AnyArray
 from .proposal import Proposal, log_prior
 
 _STEPS, _LONGEST = 5, 2.0  # the longest in prior sds
@@ -18,9 +19,7 @@ class Evaluated(NamedTuple):
     log_likelihood: np.ndarray
     work: np.ndarray  # solver steps times coordinates
     details: object = None  # arrays, for the caller
-    curvature: tuple[np.ndarray, np.ndarray] | None = (
-        None  # roughly, the log-likelihood's gradient and minus its Hessian
-    )
+    curvature: tuple[AnyArray, AnyArray] | None = None  # roughly, the log-likelihood's gradient and minus its Hessian
 
 
 def climbed(evaluate: Callable[[np.ndarray], Evaluated], points: np.ndarray, evaluated: Evaluated) -> Proposal:

@@ -45,9 +45,10 @@ class Subject:
         layout = state_layout(self.system) + tracked_layout(self.system)
         return np.asarray(layout.join({name: prior.sd for name, prior in priors.items()})) > 0
 
-    def paths(self, points: np.ndarray, seeds: np.ndarray, effort: Effort, whole: bool) -> Drawn:
+    def paths(self, points: np.ndarray, seeds: np.ndarray, effort: Effort, whole: bool, ahead: bool = False) -> Drawn:
         """For each point, with `ahead` as a function of the point. The same point and seed give the same path."""
         dropped = {} if whole else dict.fromkeys(("start", "undosed", "states", "outputs"))
+        dropped |= {} if ahead else {"ahead": None}
         return self._each(_paths, effort, None, (self._whole(points), seeds), lambda drawn: drawn._replace(**dropped))
 
     def within_bounds(self, points: np.ndarray) -> np.ndarray:

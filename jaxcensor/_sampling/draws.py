@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import as_floats
 from .._base.errors import InputError, unknown
-from .._description.clock import precedes
+from .._description.clock import precedes, snapped
 from .._description.estimate import Sampled, tails
 from .._description.layout import element_labels
 from .._description.model import replace
@@ -211,10 +211,15 @@ class Draws(Run):
             )
         return named
 
-    def _ask(self, name: str, start: Any = None, stop: Any = None, sign: float = 1.0, level: Any = np.inf) -> Answer:
+    def _ask(
+        self, name: str, start: Any = None, stop: Any = None, sign: float = 1.0, level: Any = np.inf, whose: str = ""
+    ) -> Answer:
         if self.subjects is not None:
             starts, stops = (_for_each_subject(end, len(self)) for end in (start, stop))
-            answers = [one._ask(name, *ends, sign, level) for one, *ends in zip(self, starts, stops)]
+            answers = [
+                one._ask(name, start, stop, sign, level, f" of subject {subject!r}")
+                for one, subject, start, stop in zip(self, self.subjects, starts, stops)
+            ]
             return jax.tree.map(lambda *parts: np.stack(parts), *answers)
         system = self._form.system(self._arrays)
         labels = (output_layout(system) + state_layout(system) + tracked_layout(system)).labels
@@ -224,13 +229,15 @@ class Draws(Run):
         first, last = self._series.origin + self._series.start, self._window[1]
         if any(np.ndim(end) or np.isnan(end) or precedes(end, first) or precedes(last, end) for end in window):
             raise InputError(
-                f"The draws run from time {first:g} to {last:g}, which does not hold {window[0]} to {window[1]}. "
-                "To go further, give sample later times."
+                f"The draws{whose} run from time {first:.12g} to {last:.12g}, which does not hold "
+                f"{window[0]} to {window[1]}. To go further, give sample later times."
             )
         if window[0] > window[1]:
-            raise InputError(f"The start, {window[0]:g}, comes after the stop, {window[1]:g}.")
+            raise InputError(f"The start, {window[0]:.12g}, comes after the stop, {window[1]:.12g}.")
         if self._failure[0]:
             return Answer(*np.full((4, len(self._paths[0])), np.nan))
+        known = np.concatenate([self._series.times, *(table.time for table in self._series.doses.values())])
+        window = snapped(np.array(window) - self._series.origin, known, self._series.origin)
         question = Question(np.array(labels.index(name)), *map(np.asarray, (*window, sign, level)))  # pyright: ignore
         return Subject(self._form.settings, system, self._series).answers(*self._paths, question)
 
@@ -242,16 +249,18 @@ class Draws(Run):
             "parameters": tracked_layout(system),
             "outputs": output_layout(system),
         }
-        groups = {
+        groups: dict[str, Any] = {
             group: Named(
                 {name: Sampled.of(getattr(self, group)[name], self.times.ndim - 1, scale) for name, scale in layout}
             )
             for group, layout in layouts.items()
         }
-        absent = dict.fromkeys(("cov", "running_log_likelihood", "effective_size", "steps", "_doubts"))
+        absent: dict[str, Any] = dict.fromkeys(("cov", "running_log_likelihood", "effective_size", "steps", "_doubts"))
+        absent |= dict.fromkeys(("predicted", "process_sd", "observation_sd"), Named())
         return Result(
             **{name: getattr(self, name) for name in ("times", "subjects", "data", "_failure", "log_likelihood")},
-            **groups | absent | dict.fromkeys(("predicted", "process_sd", "observation_sd"), Named()),  # pyright: ignore
+            **groups,
+            **absent,
             verb="sample",
             names=(),
             converged=self._quality.trouble == 0,

@@ -4,6 +4,7 @@ The likelihood is tempered in, and each round's proposal is fitted to all the po
 on fresh points from the last proposal, so that no fit flatters it.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _WORK = 3e9  # beyond which the search stops, once it has had a fair number of p
 _ROUND_WORK = _WORK / 600
 _HEAVY_TAIL = 0.7
 _CLIMBERS = 8
+
+Evaluate = Callable[[np.ndarray, bool], Evaluated]  # takes points, and whether their curvature is wanted
 
 
 class Weighted(NamedTuple):
@@ -42,14 +45,25 @@ class Weighted(NamedTuple):
 
     def pareto_k(self) -> float:
         """The shape of the weights' tail (Vehtari et al. 2024). Above 0.7 their average cannot be trusted."""
-        from arviz_stats.base import array_stats  # slow to import
+        from arviz_stats.base import array_stats  # slow to import  # pyright: ignore
 
-        if np.ptp(self.log_weights) < 1e-9:
+        tail = np.sort(self.log_weights)[-int(min(3 * len(self.points) ** 0.5, len(self.points) / 5)) // 2 :]
+        if tail[-1] - tail[0] < 1e-9:  # as when the readings only rule some of the prior out
             return 0.0
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            shape = float(array_stats.pareto_khat(self.weights[None], r_eff=1, tail="right"))
+            shape = float(array_stats.pareto_khat(self.weights[None], r_eff=1, tail="right"))  # pyright: ignore
         return shape if np.isfinite(shape) else np.inf
+
+    def weight_near(self, chosen: np.ndarray) -> float:
+        """The share of the weight that these points would add, if each had that of the nearest other."""
+        from scipy.spatial import KDTree  # slow to import
+
+        if not chosen.any() or not self.points.size:
+            return float(chosen.mean())
+        spread = np.sqrt(self.weights @ (self.points - self.weights @ self.points) ** 2) + 1e-12
+        nearest = KDTree(self.points[~chosen] / spread).query(self.points[chosen][:1000] / spread)[1]
+        return float(self.weights[~chosen][nearest].mean() * chosen.sum())
 
     def has_heavy_tail(self, share: float = 0.005) -> bool:
         """The shape ignores how large the tail is, so it counts only where one point holds this share of the weight."""
@@ -61,7 +75,7 @@ def _joined(first: Weighted | None, second: Weighted) -> Weighted:
 
 
 class Search:
-    """`evaluate` takes points. Where its likelihood is a random estimate, that must be unbiased."""
+    """Where the likelihood that it is given is a random estimate, that must be unbiased."""
 
     def __init__(self, size: int, draws: int, random: np.random.Generator) -> None:
         self.size, self.target, self.random = size, max(draws, _LEAST_EFFECTIVE), random
@@ -75,9 +89,7 @@ class Search:
         fair = self.spent > 8 * self.target + 100 * self.size
         return (fair and self.work > _WORK) or self.spent > _MOST_POINTS + 8 * self.target
 
-    def run(
-        self, evaluate: Callable[[np.ndarray], Evaluated], is_adequate: Callable[[Weighted], bool], may_leap: bool
-    ) -> Weighted:
+    def run(self, evaluate: Evaluate, is_adequate: Callable[[Weighted], bool], may_leap: bool) -> Weighted:
         """Returns early if the points show that `evaluate` is not adequate. To leap, it must give the curvature."""
         self.pool, self.history, count, stalls = None, [], self._fewest, 0
         leapt = may_leap and not self.temperature and self._leap(evaluate)
@@ -103,13 +115,13 @@ class Search:
             stalls = stalls + 1 if self._adapt() else max(stalls - 1, 0)
             count = int(min(self._round_size * 1.5**stalls, _LARGEST_ROUND))
 
-    def _leap(self, evaluate: Callable[[np.ndarray], Evaluated]) -> bool:
+    def _leap(self, evaluate: Evaluate) -> bool:
         """Where points are dear, skip the tempering: climb from several starts, and propose about where they end."""
-        points = self.proposal.draw(_CLIMBERS, self.random)
-        first = self._evaluate(evaluate, points)
+        points, curved = self.proposal.draw(_CLIMBERS, self.random), functools.partial(self._evaluate, evaluate, True)
+        first = curved(points)
         if self.size and self._is_dear and np.isfinite(first.log_likelihood).any():
             self.proposal, self.temperature = (
-                climbed(lambda points: self._evaluate(evaluate, points), points, first),
+                climbed(curved, points, first),
                 1.0,
             )
         return self.temperature == 1
@@ -120,7 +132,7 @@ class Search:
 
     @property
     def _fewest(self) -> int:
-        return 32 * max(self.size // 2, 2) + self.size**2
+        return 32 * max(self.size // 2, 2) + min(self.size**2, 4096)
 
     @property
     def _round_size(self) -> int:
@@ -137,7 +149,7 @@ class Search:
         share = found.effective_size / len(found.points)
         return share > (0.3 if self._is_dear else 0.55) or not self.size or self.target < share * (3 * self.spent)
 
-    def _topped_up(self, evaluate: Callable[[np.ndarray], Evaluated], found: Weighted) -> Weighted:
+    def _topped_up(self, evaluate: Evaluate, found: Weighted) -> Weighted:
         for _ in range(3):
             count = len(found.points)
             wanted = int(count * (1.03 * self.target / max(found.effective_size, 1.0) - 1)) + 16
@@ -147,15 +159,15 @@ class Search:
             found = _joined(found, self._draw(evaluate, more))
         return found
 
-    def _evaluate(self, evaluate: Callable[[np.ndarray], Evaluated], points: np.ndarray) -> Evaluated:
-        evaluated = evaluate(points)
+    def _evaluate(self, evaluate: Evaluate, curved: bool, points: np.ndarray) -> Evaluated:
+        evaluated = evaluate(points, curved)
         self.spent, self.work = self.spent + len(points), self.work + evaluated.work.sum()
         return evaluated
 
-    def _draw(self, evaluate: Callable[[np.ndarray], Evaluated], count: int) -> Weighted:
+    def _draw(self, evaluate: Evaluate, count: int) -> Weighted:
         points = self.proposal.draw(count, self.random)
         evaluated, density = (
-            self._evaluate(evaluate, points)._replace(curvature=None),
+            self._evaluate(evaluate, False, points),
             self.proposal.log_density(points),
         )
         self._remember(points, evaluated._replace(details=None), density)
@@ -172,9 +184,9 @@ class Search:
         self.history.append((self.proposal, count))
         if len(self.history) > 12:
             kept, self.history = sum(drawn for _, drawn in self.history[-6:]), self.history[-6:]
-            self.pool = jax.tree.map(lambda array: array[-kept:], self.pool)
-            densities = [np.log(drawn) + proposal.log_density(self.pool.points) for proposal, drawn in self.history]
-            self.pool = self.pool._replace(log_weights=np.logaddexp.reduce(densities))
+            recent: Weighted = jax.tree.map(lambda array: array[-kept:], self.pool)
+            densities = [np.log(drawn) + proposal.log_density(recent.points) for proposal, drawn in self.history]
+            self.pool = recent._replace(log_weights=np.logaddexp.reduce(densities))
 
     def _pooled(self, temperature: float) -> np.ndarray:
         assert self.pool is not None

@@ -17,7 +17,7 @@ from .proposal import Proposal, resample
 _SCATTER, _BEND = 0.4, 0.12  # above which there are too few particles, or too few parts of an interval
 _MOST_PARTICLES, _MOST_EVENTS = 1024, 2048
 _KEPT = 2**22  # numbers in each array of paths that is kept
-_LOST, _UNSOLVED = 0.01, 0.1  # the shares of the posterior, and of the points tried, whose solves may fail
+_LOST = 0.01  # the share of the posterior whose solves may fail
 
 
 class Trouble(enum.IntEnum):
@@ -32,7 +32,7 @@ _WORDS = {
     Trouble.FEW: "the draws are worth only {size:.0f} independent ones. Narrow the priors, or raise the noise levels.",
     Trouble.TAIL: "a few draws hold too much of the weight (Pareto k {k:.2g}), so part of the posterior may be missed.",
     Trouble.BEND: "the dynamics are far from linear across the process noise of one interval. Ask for closer times.",
-    Trouble.UNSOLVED: "the solver failed for many plausible constants, which are left out. Try an implicit solver.",
+    Trouble.UNSOLVED: "the solver failed for plausible constants, which are left out. Raise max_steps.",
 }
 
 
@@ -76,18 +76,19 @@ class _Likelihood:
         self.recent: list[Drawn] = []
         self.room = _KEPT // (len(subject.series.times) * subject.size)  # in paths
 
-    def __call__(self, points: np.ndarray) -> Evaluated:
+    def __call__(self, points: np.ndarray, curved: bool) -> Evaluated:
         subject, seeds = self.subject, self.random.integers(2**32, size=(len(points), 2), dtype=np.uint32)
         keeps = len(points) <= self.room
-        found = subject.paths(points, seeds, self.effort, keeps)
-        self.recent = [*self.recent, found] if keeps else []
+        found = subject.paths(points, seeds, self.effort, keeps, curved)
+        self.recent = [*self.recent, found._replace(ahead=None)] if keeps else []
         while sum(len(drawn.late) for drawn in self.recent) > self.room:
             del self.recent[0]
         times = [time + subject.series.origin for time in found.status[1:4]]
         details = _Details(seeds, np.stack([found.status.failure, *times], 1), found.late, found.scatter, found.bend)
         work, curvature, free = 3.5 * np.maximum(found.status.steps, 10) * (subject.size + 3), None, subject.uncertain
-        if found.ahead is not None:  # each step carries the particles, or a matrix for their guide
+        if subject.system.process_sd:  # each step carries the particles, or a matrix for their guide
             work *= 2 * (self.effort.particles + subject.size)
+        if found.ahead is not None:
             curvature = found.ahead.gradient[:, free], found.ahead.precision[:, free][:, :, free]
         return Evaluated(found.log_likelihood, work, details, curvature)
 
@@ -116,7 +117,7 @@ def posterior(subject: Subject, draws: int, random: np.random.Generator) -> Post
     if failure[0]:
         return Posterior(failure, Quality(np.int8(0), np.float64(0), np.float64(np.nan)), np.float64(-np.inf), drawn)  # pyright: ignore
     evidence = np.float64(found.log_evidence - _log_prior_mass(subject, random))
-    return Posterior(failure, _quality(found, details, search.target, draws), evidence, drawn)  # pyright: ignore
+    return Posterior(failure, _quality(found, details, search.target, draws, noisy), evidence, drawn)  # pyright: ignore
 
 
 def _first_effort(subject: Subject) -> Effort:
@@ -153,13 +154,14 @@ def _failure(found: Weighted, details: _Details) -> np.ndarray:
     return failures[np.argmax(failures[:, 0] == np.bincount(failures[:, 0].astype(int)).argmax())]
 
 
-def _quality(found: Weighted, details: _Details, target: int, draws: int) -> Quality:
-    unsolved = np.isin(details.failure[:, 0], [Failure.STIFF, Failure.BLOW_UP, Failure.NOT_FINITE]).mean()
+def _quality(found: Weighted, details: _Details, target: int, draws: int, noisy: bool) -> Quality:
+    # An output off its scale rules a point out, unless it was only the guide's.
+    ruled_out = np.isin(details.failure[:, 0], [Failure.NONE, Failure.IMPOSSIBLE] + [Failure.OUTPUT] * (not noisy))
     troubles = {
-        Trouble.FEW: found.effective_size < min(400, target / 2),
+        Trouble.FEW: found.effective_size < min(400, target / 2, draws),
         Trouble.TAIL: found.has_heavy_tail(),
         Trouble.BEND: found.weights @ np.nan_to_num(details.bend) > 2 * _BEND,
-        Trouble.UNSOLVED: unsolved > _UNSOLVED,
+        Trouble.UNSOLVED: found.weight_near(~ruled_out & ~details.late) > _LOST,
     }
     trouble = next((trouble for trouble, holds in troubles.items() if holds), Trouble.NONE)
     return Quality(np.int8(trouble), np.float64(min(found.effective_size, draws)), np.float64(found.pareto_k()))
