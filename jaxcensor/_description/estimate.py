@@ -21,6 +21,11 @@ def tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
+def quantiles(draws: np.ndarray, levels: ArrayLike) -> np.ndarray:
+    """Along the last axis. Each is one of the draws, so that infinite ones do no harm."""
+    return np.quantile(draws, np.asarray(levels) * (1 - 1e-12), axis=-1, method="inverted_cdf")
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
@@ -109,4 +114,4 @@ class Sampled(Estimate):
             return cls(draws.mean(-1), draws.std(-1), scale, draws=draws)
 
     def _at_score(self, score: AnyArray) -> AnyArray:
-        return np.quantile(self.draws, scipy.special.ndtr(score), axis=-1, method="inverted_cdf")
+        return quantiles(self.draws, scipy.special.ndtr(score))

@@ -168,7 +168,7 @@ def _resliced(shape: Shape, edges: Array, share: Array, cuts: list[_Cut]) -> tup
     t = (jnp.pad(edges, 1, constant_values=(-_OPEN, _OPEN)) - cut.mean) / cut.slope
     t = jnp.clip(t, jnp.maximum(cut.lower, -far), jnp.minimum(cut.upper, far))
     side = jnp.where(t > 0, 1.0, -1.0)
-    tail, density = side * upper_tail(side * t), jnp.exp(-0.5 * t**2 - LOG_ROOT_TWO_PI)
+    tail, density = lax.map(_tails, (t, cut.weights[:, 0] > 0))
     mass, first = 0.5 * jnp.diff(side) - jnp.diff(tail), -cut.slope * jnp.diff(density)
     second = (cut.mean**2 + cut.noise + cut.slope**2) * mass + 2 * cut.mean * first
     pieces = mass, cut.mean * mass + first, second - cut.slope**2 * jnp.diff(t * density)
@@ -183,6 +183,17 @@ def _resliced(shape: Shape, edges: Array, share: Array, cuts: list[_Cut]) -> tup
     weights, first, second = (share * new + (1 - share) * old for new, old in zip(sliced, kept))
     new = Shape(weights / weights.sum(), first / weights, jnp.maximum(second / weights - (first / weights) ** 2, 1e-4))
     return new.standardised(), edges + share * (_towards_quantiles(edges, masses) - edges)
+
+
+def _tails(cut: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The nearer tail, signed, and the density, of a cut with any weight. Outside a loop, XLA would repeat them."""
+    t, used = cut
+
+    def find() -> tuple[Array, Array]:
+        side = jnp.where(t > 0, 1.0, -1.0)
+        return side * upper_tail(side * t), jnp.exp(-0.5 * t**2 - LOG_ROOT_TWO_PI)
+
+    return lax.cond(used, find, lambda: (0 * t, 0 * t))
 
 
 def _towards_quantiles(edges: Array, masses: Array) -> Array:

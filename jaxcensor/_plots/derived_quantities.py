@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._description.estimate import tails
+from .._description.estimate import quantiles, tails
 from .canvas import ESTIMATE, INK, Sheet, label, log_axis, remark
 
 _MOST_LABELS = 30
@@ -27,7 +27,7 @@ def plot_quantities(quantities: Mapping[str, np.ndarray], subjects: tuple[str, .
             axes.set(xticks=[], yticks=[])
             remark(axes, "never, in any draw" if np.isinf(values).any() else "the run failed")
             continue
-        edges, ends = _bins(axes, values[np.isfinite(values)]), np.quantile(values, levels, -1, method="inverted_cdf")
+        edges, ends = _bins(axes, values[np.isfinite(values)]), quantiles(values, levels)
         median, lower, upper = np.where(np.isinf(ends), np.clip(ends, *axes.get_xlim()), ends)
         if subjects is None:
             axes.stairs(

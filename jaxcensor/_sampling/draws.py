@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._base.arrays import as_floats
 from .._base.errors import InputError, unknown
 from .._description.clock import precedes, snapped
-from .._description.estimate import Sampled, tails
+from .._description.estimate import Sampled, quantiles, tails
 from .._description.layout import element_labels
 from .._description.model import replace
 from .._description.named import Named
@@ -134,7 +134,7 @@ class Draws(Run):
         for index, subject in enumerate(self.subjects or [None]):
             for name, values in named.items():
                 own = np.atleast_2d(values)[index]
-                ends = np.quantile(own, [0.5, *tails(level)], method="inverted_cdf")
+                ends = quantiles(own, [0.5, *tails(level)])
                 lines.append([subject, name, *ends, np.nan if np.isnan(own).all() else np.isfinite(own).mean()])
         table = pd.DataFrame(lines, columns=["subject", "quantity", "median", "lower", "upper", "finite"])
         return table.drop(columns="subject") if self.subjects is None else table
