@@ -16,6 +16,7 @@ nav:
   - command-line.md
   - methods.md
   - tuning.md
+  - cohorts.md
   - discovery.md
   - online.md
   - batches.md

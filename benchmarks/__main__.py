@@ -3,7 +3,19 @@
 import importlib
 import sys
 
-NAMES = ["speed", "tuned", "scale", "accuracy", "long_runs", "draws", "calibration", "twins", "methods", "discovery"]
+NAMES = [
+    "speed",
+    "tuned",
+    "scale",
+    "accuracy",
+    "long_runs",
+    "draws",
+    "calibration",
+    "cohorts",
+    "twins",
+    "methods",
+    "discovery",
+]
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or NAMES:

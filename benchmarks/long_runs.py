@@ -54,7 +54,7 @@ def peaks() -> Iterator[tuple]:
 def doubts() -> Iterator[tuple]:
     """The share of subjects in doubt, and how well the outputs' 95% intervals cover for them and for the rest."""
     for name in ("biphasic", "oscillator", "pk", "hiv6", "hiv", "hcv", "influenza"):
-        system, twins = getattr(jc.models, name)(), jc.models.twin(name, key=0, n=COUNT)
+        system, twins = getattr(jc.models, name)(), jc.models.twin(name, key=0, n=COUNT // 2)
         cells, output = [], list(system.model.outputs)[-1]
         for result in (jc.filter(system, twins.data), jc.smooth(system, twins.data, iterations=30)):
             doubted = np.array([bool(one.doubts) or not one.converged for one in result])

@@ -71,7 +71,8 @@ def tuning() -> Iterator[tuple]:
             {"y": truth.observation_sd["y"] * observation},
         )
         start = eqx.tree_at(lambda s: (s.process_sd, s.observation_sd), truth, noise)
-        found = jc.fit(start, data, free=[("process_sd.x1", "process_sd.x2"), "observation_sd"])
+        free = [("process_sd.x1", "process_sd.x2"), "observation_sd"]
+        found = jc.fit(start, data, free=free, likelihood="filter", censoring=jc.Window())
         ratios = [np.array([e.median, *e.interval()]) / sd for e, sd in zip(found.estimates.values(), (0.1, 0.3**0.5))]
         yield f"× {process}, × {observation}", *("{:.3f} ({:.2f} to {:.2f})".format(*ratio) for ratio in ratios)
 

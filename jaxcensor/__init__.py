@@ -1,6 +1,7 @@
 """Differentiable Kalman filtering for ODE models whose measurements are censored."""
 
 from ._base.errors import InputError, SolverError
+from ._description.covariates import Power, Shift
 from ._description.data import Data
 from ._description.estimate import Estimate
 from ._description.layout import Values
@@ -58,9 +59,11 @@ __all__ = [
     "Online",
     "ParticleFilter",
     "Polynomial",
+    "Power",
     "Prior",
     "Profile",
     "Result",
+    "Shift",
     "Simulation",
     "SolverError",
     "SparseModel",

@@ -18,7 +18,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 def split(entry):
     """Its name; its positional parameters; and its keyword-only parameters or fields."""
     name, _, rest = re.sub(r"[{]", "{(*, ", entry.rstrip("}")).partition("(")
-    parts = re.split(r", (?![^(]*\))", rest.removesuffix(")"))
+    parts = list(filter(None, re.split(r", (?![^(]*\))", rest.removesuffix(")"))))
     return name, *((parts[: parts.index("*")], set(parts[parts.index("*") + 1 :])) if "*" in parts else (parts, set()))
 
 

@@ -14,6 +14,7 @@ _RESULTS = (
     *("estimates.csv", "censored.csv", "probabilities.csv", "fit.csv", "terms.csv", "equations.txt", "truth.csv"),
     *("estimates.png", "subjects.png", "residuals.png", "coefficients.png", "report.html"),
     *("quantities.csv", "draws.csv", "sampling.csv", "quantities.png"),
+    *("individuals.csv", "individuals.png", "covariates.png", "predictions.png", "vpc.png"),
 )
 _SOURCES = ("data.csv", "fitted.toml")  # results that a user's own file might be mistaken for
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._base.errors import InputError, SolverError, check_names
 from .._description.data import Data
 from .._description.model import replace
+from .._description.system import input_names
 from .._readers.explanation import count
 from .._report.files import csv_bytes
 from .._report.text_tables import Table
@@ -45,7 +46,7 @@ def write_simulation(study_path: Path, out: Path, scheduler: str | None) -> None
     plan, method = study.simulate, study.keywords["method"]
     if plan.times is None and study.name not in DESIGNS:
         raise InputError(f"Say when to sample, under [simulate] in {study_path}: times = [0, 1, 2, ...].")
-    for name in (name for name in study.system.model.inputs if name not in study.treatment.inputs):
+    for name in (name for name in input_names(study.system) if name not in study.treatment.inputs):
         raise InputError(f"To simulate, give the input {name!r} under [inputs] in {study_path}.")
     with collected_warnings() as notes, cluster(scheduler, study.source) as keywords:
         simulation = simulate(

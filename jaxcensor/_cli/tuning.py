@@ -6,6 +6,7 @@ from typing import Any
 from .._base.errors import InputError
 from .._description.data import Data
 from .._description.system import System
+from .._fitting.fit_result import Fit
 from .._plots import plot_coefficients
 from .._report.files import csv_bytes, png_bytes
 from .._report.findings import Findings
@@ -23,7 +24,8 @@ def run_fit(study: Study, data: Data, keywords: dict[str, Any], out: Path) -> Fi
     found = fit(study.system, data, **study.fit, **_first_pass(keywords))
     findings, frame = _filtered(study, found.system, data, keywords, out), found.to_frame(study.level)
     caption = (
-        f"{'Converged' if found.converged else 'NOT converged'}. Log-likelihood {found.log_likelihood:.2f}, "
+        f"{'Converged' if found.converged else 'NOT converged'}. Log-likelihood {found.log_likelihood:.2f} "
+        f"({found.likelihood}), "
         f"AIC {found.aic:.2f}, BIC {found.bic:.2f}. Estimates and {percent(study.level)} intervals are in natural "
         "units, and the standard error is on the scale."
     )
@@ -32,7 +34,20 @@ def run_fit(study: Study, data: Data, keywords: dict[str, Any], out: Path) -> Fi
         rows = [[name, *row] for name, row in zip(found.names, found.correlation.round(2))]
         findings.details.append(Table("Correlations of the fitted values", ["", *found.names], rows))
     findings.files["fit.csv"] = csv_bytes(frame)
+    if data.subjects is not None:
+        _add_checks(findings, found, study.level)
     return findings
+
+
+def _add_checks(findings: Findings, found: Fit, level: float) -> None:
+    kinds = ["vpc", "predictions"]
+    if shrinkage := found.shrinkage:
+        kinds += ["individuals"] + ["covariates"] * bool(found._subjects().covariates())
+        caption = "Above about 30%, a subject's own estimate says more of the cohort than of that subject."
+        rows = [[name, round(100 * share)] for name, share in shrinkage.items()]
+        findings.details.append(Table("Shrinkage", ["name", "%"], rows, caption))
+        findings.files["individuals.csv"] = csv_bytes(found.individuals(level))
+    findings.pictures |= {f"{kind}.png": png_bytes(found.plot(kind, level=level)) for kind in kinds}
 
 
 def run_discover(study: Study, data: Data, keywords: dict[str, Any], out: Path) -> Findings:

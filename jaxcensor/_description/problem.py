@@ -17,8 +17,9 @@ from .._base.errors import InputError, check_names, unknown
 from .._base.slopes import with_finite_slopes
 from .._base.tracing import depends_on
 from .._tuned import fusable
+from .covariates import adjusted, covariate_inputs
 from .layout import Layout, Values, named_tuple
-from .model import Model, replace
+from .model import Model, parameter_scales, replace
 from .named import Named
 from .scales import Identity
 from .system import Prior, System, output_layout, state_layout, tracked_layout
@@ -134,7 +135,8 @@ class Problem:
 
     def tracks_a_break(self) -> bool:
         """Whether the time of any break depends on a tracked parameter."""
-        return depends_on(lambda z: self.breaks(z, {}), jnp.zeros(self.size))
+        u = dict.fromkeys(covariate_inputs(self.system.covariates), jnp.ones(()))
+        return depends_on(lambda z: self.breaks(z, u), jnp.zeros(self.size))
 
     def with_parameters(self, change: Callable[[Array], Array]) -> "Problem":
         """With each array of floats in the model changed."""
@@ -149,6 +151,10 @@ class Problem:
         medians = self._call(model, "start", (inputs,), self.states, "state", wanted)
         offsets = {name: scale.forward(medians[name]) if name in wanted else 0.0 for name, scale in self.states}
         return z[: self.states.size] + self.states.join(offsets)
+
+    def begun(self, z: Array, u: Inputs) -> Array:
+        """The whole vector at t0, given a draw from `prior`."""
+        return jnp.concatenate([self.begin(z, u), z[self.states.size :]]) if self.uses_start else z
 
     def drift(self, t: Array | float, z: Array, u: Inputs, infusions: Mapping[str, tuple[Array, Array]]) -> Array:
         """The rate of change of the states on their scales. An infusion is `(amount, rate)`."""
@@ -235,7 +241,9 @@ class Problem:
     def _model(self, z: Array, u: Inputs) -> Model:
         tracked = self.tracked.split(self.tracked.inverse(z[self.states.size :]))
         pinned = {name.removeprefix(PINNED): value for name, value in u.items() if name.startswith(PINNED)}
-        return replace(self.system.model, **(tracked | pinned))
+        model, covariates = replace(self.system.model, **(tracked | pinned)), self.system.covariates
+        scales = parameter_scales(model, covariates).items()
+        return replace(model, **{k: adjusted(getattr(model, k), scale, covariates[k], u) for k, scale in scales})
 
     @staticmethod
     def _call(

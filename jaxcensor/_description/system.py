@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._base import limits
 from .._base.arrays import AnyArray, as_floats, as_parameter, brief, is_traced, namespace
 from .._base.errors import InputError, check_names, warn
+from .covariates import Covariates, as_covariates, covariate_inputs
 from .layout import Layout, named_tuple
 from .model import Model, parameter_scales
 from .scales import Scale
@@ -60,6 +61,8 @@ class System(eqx.Module):
     - `track`: a `Prior` for each parameter to estimate along with the states.
     - The correlations: `{("a", "b"): 0.5}`, or a matrix. Its order is the states then the tracked parameters (or the
       states alone), or the outputs, as the model declares them.
+    - `covariates`: by parameter, a `Power` or a `Shift` for each input that changes it, or the name of an input to set
+      it to. The model need not declare those inputs. Priors and results are for the parameter before its covariates.
 
     Each sd is a number, or an array of its quantity's shape. `t0` is a number, in the model's unit of time.
     """
@@ -73,6 +76,7 @@ class System(eqx.Module):
     initial_correlation: AnyArray
     process_correlation: AnyArray
     observation_correlation: AnyArray
+    covariates: Covariates
 
     def __init__(
         self,
@@ -86,6 +90,7 @@ class System(eqx.Module):
         initial_correlation: Any = None,
         process_correlation: Any = None,
         observation_correlation: Any = None,
+        covariates: Mapping[str, Any] | None = None,
     ) -> None:
         _check_model(model)
         parameters = parameter_scales(model)
@@ -94,6 +99,7 @@ class System(eqx.Module):
         for name in (name for name in track or {} if name not in parameters and hasattr(model, str(name))):
             raise InputError(f"To be tracked, {name!r} must be declared as in `{name}: float = jc.parameter(0.2)`.")
         self.track = _priors(track or {}, parameters, "parameter", "track", complete=False)
+        self.covariates = as_covariates(covariates or {}, parameters, self.track)
         for name, prior in self.track.items():
             if prior.median is None:
                 _check_value(getattr(model, name), parameters[name], f"The tracked parameter {name!r}")
@@ -119,10 +125,16 @@ class System(eqx.Module):
         for field, show in [("initial", repr), ("track", repr), ("process_sd", brief), ("observation_sd", brief)]:
             if entries := getattr(self, field):
                 lines.append(f"{field}={{{', '.join(f'{name!r}: {show(value)}' for name, value in entries.items())}}}")
+        lines += [f"covariates={self.covariates}"] * bool(self.covariates)
         for field in ("t0", *CORRELATIONS):
             if getattr(self, field) is not None:
                 lines.append(f"{field}={brief(getattr(self, field))}")
         return "System(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+
+
+def input_names(system: System) -> tuple[str, ...]:
+    """Those that the model reads, then those that only its covariates do."""
+    return tuple(dict.fromkeys([*system.model.inputs, *covariate_inputs(system.covariates)]))
 
 
 def state_layout(system: System) -> Layout:

@@ -29,13 +29,18 @@ def hessian(function: Function, point: np.ndarray, units: np.ndarray, bounded: n
     return 0.5 * (np.array(rows) + np.array(rows).T)
 
 
-def analyse(matrix: np.ndarray, gradient: np.ndarray, bounded: np.ndarray, held: np.ndarray) -> Curvature:
-    """Invert the Hessian where it is firmly positive. The `held` coordinates lie on a boundary, and are left out."""
+def analyse(
+    matrix: np.ndarray, gradient: np.ndarray, bounded: np.ndarray, held: np.ndarray, firmness: float
+) -> Curvature:
+    """Invert the Hessian where it is firmly positive. The `held` coordinates lie on a boundary, and are left out.
+
+    `firmness` is the relative error of the Hessian, if that is more than rounding.
+    """
     bend = np.abs(np.diag(matrix))
     flat = ~held & ((bend == 0) | (bounded & (bend < _WIDEST**-2) & (np.diag(matrix) < _FLAT)))
     scale = np.where(held | flat, 0.0, 1 / np.sqrt(np.where(bend > 0, bend, 1.0)))
     values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale) + np.diag(held | flat))
-    firm = values > epsilon() ** 0.3
+    firm = values > max(firmness, epsilon() ** 0.3)
     cov = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T * np.outer(scale, scale)
     undetermined = flat | ((vectors[:, ~firm] ** 2).sum(1) > 1e-3) | (bounded & (np.diag(cov) > _WIDEST**2))
     loose = np.abs(vectors[:, ~firm].T @ (gradient * scale)).sum() + np.abs(gradient[flat]).sum()

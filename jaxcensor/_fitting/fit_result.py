@@ -1,17 +1,19 @@
 """What `fit` returns."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
-from .._base.errors import InputError
+from .._base.arrays import AnyArray
+from .._base.errors import InputError, check_names
 from .._description.estimate import Estimate, tails
 from .._description.layout import element_labels
 from .._description.scales import Scale
 from .._description.system import System
+from .cohort import Cohort
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,6 +74,8 @@ class Fit:
     - `converged`: whether a further Newton step would gain under 0.01, and a small step in any one quantity under
       0.001. `steps`: how many the optimiser took.
     - `readings`: how many there were, censored ones included, which `bic` uses.
+    - `likelihood`: `"filter"` or `"sampled"`. `monte_carlo_error`: by free name, on its scale, and for
+      `"log_likelihood"`; 0 for the filter's.
     """
 
     system: System
@@ -83,24 +87,70 @@ class Fit:
     notes: tuple[str, ...]
     steps: int
     readings: int
+    likelihood: str
+    monte_carlo_error: dict[str, AnyArray]
+    _jacobian: float
     _profile: Callable[[str], Profile]
+    _cohort: Callable[[], Cohort] | None
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion; smaller is better."""
-        return 2 * len(self.names) - 2 * self.log_likelihood
+        """Akaike's information criterion; smaller is better. It is in natural units, so it compares across scales."""
+        return 2 * len(self.names) - 2 * (self.log_likelihood + self._jacobian)
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion; smaller is better."""
-        return len(self.names) * float(np.log(self.readings)) - 2 * self.log_likelihood
+        """The Bayesian information criterion, likewise."""
+        return len(self.names) * float(np.log(self.readings)) - 2 * (self.log_likelihood + self._jacobian)
+
+    @property
+    def shrinkage(self) -> dict[str, float]:
+        """For each constant that varies in a batch: 1 less the sd of the subjects' etas over its spread."""
+        return self._subjects().shrinkage()
+
+    def individuals(self, level: float = 0.95) -> "DataFrame":
+        """A line for each `subject` of a batch and each constant that varies, by `name`, before any covariates.
+
+        `median`, `lower` and `upper` are in natural units. `eta` is the mean less the typical value, on the scale. A
+        subject that the fit does not rest on has NaN.
+        """
+        return self._subjects().individuals(level)
+
+    def plot(self, kind: str = "vpc", *, level: float = 0.95, covariates: Mapping[str, Any] | None = None) -> "Figure":
+        """Draw a check of a batch's fit.
+
+        - `"vpc"`: percentiles of the readings by time, and the share under the limit, against simulated studies.
+        - `"predictions"`: the readings against the typical subject's predictions, and against each one's own.
+        - `"individuals"`: each subject's constants, with intervals of this `level`.
+        - `"covariates"`: the etas against the inputs, or against `covariates`, each with one number for a subject.
+        """
+        from .._plots import cohort_checks
+
+        plots = {
+            "vpc": lambda cohort: cohort_checks.plot_vpc(cohort, "time"),
+            "predictions": cohort_checks.plot_predictions,
+            "individuals": lambda cohort: cohort_checks.plot_individuals(cohort, level),
+            "covariates": lambda cohort: cohort_checks.plot_covariates(
+                cohort, {} if covariates is None else covariates
+            ),
+        }
+        check_names("kind of plot", [kind], plots)
+        return plots[kind](self._subjects())
+
+    def _subjects(self) -> Cohort:
+        if self._cohort is None:
+            raise InputError("This fit is of one series, so it has no subjects to compare.")
+        return self._cohort()
 
     def profile(self, name: str) -> Profile:
         """The profile likelihood of one of `names`, out to where it has fallen by 3.5 on each side."""
         return self._profile(name)
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":
-        """A line for each of `names`: `estimate`, `lower` and `upper` in natural units, and `se` on the `scale`."""
+        """A line for each of `names`: `estimate`, `lower` and `upper` in natural units, and `se` on the `scale`.
+
+        A sampled likelihood adds `mc_error`, the Monte Carlo error on that scale.
+        """
         import pandas as pd
 
         lines = [
@@ -111,11 +161,15 @@ class Fit:
                 *map(np.ravel, (estimate.median, *estimate.interval(level), estimate.sd)),
             )
         ]
-        return pd.DataFrame(lines, columns=["name", "estimate", "lower", "upper", "se", "scale"])
+        table = pd.DataFrame(lines, columns=["name", "estimate", "lower", "upper", "se", "scale"])
+        if self.likelihood == "sampled":
+            table.insert(5, "mc_error", np.concatenate([np.ravel(self.monte_carlo_error[k]) for k in self.estimates]))
+        return table
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        heading = f"Fit: {state}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"
+        heading = f"Fit: {state}, {self.likelihood} log-likelihood {self.log_likelihood:.6g}"
+        heading += f", AIC {self.aic:.6g}, BIC {self.bic:.6g}"
         return "\n".join(
             [heading, self.to_frame().to_string(index=False, na_rep="-", float_format="%.5g"), *self.notes]
         )

@@ -1,7 +1,7 @@
 """The quantity that `fit` minimises, evaluated in chunks and summed over subjects."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -36,27 +36,40 @@ def _value_and_gradient(
     return jax.jacfwd(lambda vector: (log_likelihood(vector),) * 2, has_aux=True)(vector)[::-1]
 
 
-class Objective:
-    """Minus the log-likelihood and any log prior, with its gradient; +inf where a run fails."""
+Likelihood = Callable[[np.ndarray], tuple[float, np.ndarray]]  # the log-likelihood at a vector, and its gradient
 
-    def __init__(self, job: Job, options: Options, space: Space, priors: Mapping[str, Prior]) -> None:
-        self.job, self.space, self.repeated = job, space, Repeated(job, options)
+
+def filter_likelihood(job: Job, options: Options, space: Space) -> Likelihood:
+    repeated, settings = Repeated(job, options), dataclasses.replace(job.settings, differentiated=True)
+
+    def likelihood(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        if not space.is_valid(job.system, vector):
+            return -np.inf, 0 * vector
+        values, gradients = repeated(_value_and_gradient, (settings, space), (job.system, vector))
+        return float(values.sum(dtype=float)), gradients.sum(0, dtype=float)
+
+    return likelihood
+
+
+class Objective:
+    """Minus the log-likelihood in `use` and any log prior, with its gradient; +inf where a run fails."""
+
+    def __init__(self, job: Job, space: Space, priors: Mapping[str, Prior]) -> None:
+        self.job, self.space, self.failures = job, space, 0
         self.centre, self.precision = _prior_terms(space, space.on_scales(space.read(job.system)), priors)
-        self.settings = dataclasses.replace(job.settings, differentiated=True)
+
+    def use(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
         self.latest: tuple[bytes, float, np.ndarray] | None = None
-        self.failures = 0
 
     def penalty(self, vector: np.ndarray) -> float:
         return 0.5 * float(self.precision @ (self.space.on_scales(vector) - self.centre) ** 2)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         if self.latest is None or self.latest[0] != vector.tobytes():
-            values, gradients = self.repeated(
-                _value_and_gradient, (self.settings, self.space), (self.job.system, vector)
-            )
-            value = self.penalty(vector) - float(values.sum(dtype=float))
+            value, gradient = self.likelihood(vector)
             pull = self.precision * (self.space.on_scales(vector) - self.centre) * self.space.stretch(vector)
-            gradient = pull - gradients.sum(0, dtype=float)
+            value, gradient = self.penalty(vector) - value, pull - gradient
             sound = np.isfinite(value) and np.isfinite(gradient).all()
             self.failures += not sound
             self.latest = (vector.tobytes(), *((value, gradient) if sound else (np.inf, np.zeros_like(gradient))))

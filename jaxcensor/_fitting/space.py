@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -62,6 +62,8 @@ class Space:
                 chosen |= {f"{name}.{entry}": options[f"{name}.{entry}"] for entry in getattr(system, name)}
             elif name in options:
                 chosen[name] = options[name]
+            elif name.partition(".")[0] in CORRELATIONS:
+                chosen[name] = (_pair(system, name), Fisher())
             else:
                 raise unknown("quantity", name, [*options, "process_sd", "observation_sd", *CORRELATIONS], "free")
         entries = {}
@@ -73,11 +75,12 @@ class Space:
                 )
             entries[name] = dataclasses.replace(scale, shape=np.shape(value))
         for field, coordinates, _ in blocks:
-            labels = (
-                output_layout(system) if field[0] == "o" else state_layout(system) + tracked_layout(system)
-            ).labels
+            labels = _correlated(system, field).labels
             for later, earlier in zip(*np.tril_indices(len(coordinates), -1)):
                 entries[f"{field}.{labels[coordinates[earlier]]}.{labels[coordinates[later]]}"] = Fisher()
+        pairs = [path for path, _ in chosen.values() if path[0] in CORRELATIONS]
+        for path in (path for path in pairs if pairs.count(path) > 1 or path[0] in (block[0] for block in blocks)):
+            raise InputError(f"free names an entry of {path[0]} twice, or both an entry and the whole matrix.")
         if twice := {path for path, _ in chosen.values()} & {path for _, path in followers}:
             raise InputError(f"{'.'.join(twice.pop())} is both free by itself and tied to another quantity.")
         if not entries:
@@ -86,13 +89,24 @@ class Space:
 
     def mask(self, kind: str) -> np.ndarray:
         """Which elements are a `"spread"`, or have `"units"` on their scale."""
-        spreads = [
-            name
-            for name, path in zip(self.layout.names, self.paths)
-            if any(p.endswith("sd") for p in (path[0], *path[2:]))
-        ]
-        linear = [name for name, scale in self.layout if isinstance(scale, Identity)]
-        return self.layout.mask(spreads if kind == "spread" else linear)
+        if kind == "spread":
+            return self.only(
+                lambda path: path[0].endswith("_sd") or path[0] != "covariates" and path[2:] == ("sd",), any
+            )
+        return self.layout.mask(name for name, scale in self.layout if isinstance(scale, Identity))
+
+    def only(self, test: Callable[[tuple[str, ...]], bool], among: Callable = all) -> np.ndarray:
+        """Which elements set only places of the system that pass the test; or, with `any`, some that do."""
+        paths: dict[str, list[tuple[str, ...]]] = {name: [(name.partition(".")[0],)] for name in self.layout.names}
+        paths |= {name: [path] for name, path in zip(self.layout.names, self.paths)}
+        for name, path in self.followers:
+            paths[name].append(path)
+        return self.layout.mask(name for name, own in paths.items() if among(map(test, own)))
+
+    def is_valid(self, system: System, vector: np.ndarray) -> bool:
+        """Whether single correlations at these values leave their matrices positive definite."""
+        fields = {path[0] for path in self.paths} & set(CORRELATIONS)
+        return all(np.linalg.eigvalsh(getattr(self.write(system, vector), field))[0] > 0 for field in fields)
 
     def read(self, system: System) -> np.ndarray:
         """The system's own values."""
@@ -161,6 +175,9 @@ def _options(system: System) -> dict[str, tuple[tuple[str, ...], Scale]]:
         options[f"initial.{name}"] = (("initial", name, "median"), scale)
         options[f"initial.{name}.sd"] = (("initial", name, "sd"), Log10())
     options |= {f"process_sd.{name}": (("process_sd", name), Log10()) for name in [*system.initial, *system.track]}
+    for name, effects in system.covariates.items():
+        for key in () if isinstance(effects, str) else effects:
+            options[f"covariates.{name}.{key}"] = (("covariates", name, key, "coefficient"), Identity())
     return options | {f"observation_sd.{name}": (("observation_sd", name), Log10()) for name in system.observation_sd}
 
 
@@ -175,10 +192,24 @@ def _follower(system: System, options: dict[str, Any], leader: str, name: str) -
     return path
 
 
-def _block(system: System, field: str) -> tuple[str, tuple[int, ...], int]:
-    layout = (
+def _correlated(system: System, field: str) -> Layout:
+    return (
         output_layout(system) if field == "observation_correlation" else state_layout(system) + tracked_layout(system)
     )
+
+
+def _pair(system: System, name: str) -> tuple[str, ...]:
+    """The path of one entry of a correlation matrix: the field, then its two coordinates."""
+    field, *pair = name.split(".")
+    labels = _correlated(system, field).labels
+    check_names("name", pair, labels, f"free's {name!r}")
+    if len(set(pair)) != 2 or not {labels.index(label) for label in pair} <= set(_block(system, field)[1]):
+        raise InputError(f"{name!r} must name two different quantities whose sds are above 0.")
+    return field, *map(str, sorted(map(labels.index, pair)))
+
+
+def _block(system: System, field: str) -> tuple[str, tuple[int, ...], int]:
+    layout = _correlated(system, field)
     spreads = {name: prior.sd for name, prior in (system.initial | system.track).items()}
     if field != "initial_correlation":
         spreads = getattr(system, field.replace("correlation", "sd"))
@@ -189,6 +220,8 @@ def _block(system: System, field: str) -> tuple[str, tuple[int, ...], int]:
 
 
 def _read(node: Any, path: tuple[str, ...]) -> Any:
+    if isinstance(node, System) and path[0] in CORRELATIONS and path[1:]:
+        return 0.0 if (matrix := getattr(node, path[0])) is None else matrix[*map(int, path[1:])]
     for key in path:
         node = node.get(key) if isinstance(node, dict) else getattr(node, key)
     return node
@@ -197,5 +230,11 @@ def _read(node: Any, path: tuple[str, ...]) -> Any:
 def _written(node: Any, path: tuple[str, ...], value: AnyArray) -> Any:
     if not path:
         return as_parameter(value)
+    if isinstance(node, System) and path[0] in CORRELATIONS and path[1:]:
+        unit, matrix = np.eye(_correlated(node, path[0]).size), getattr(node, path[0])
+        link = np.outer(*(unit[int(index)] for index in path[1:]))
+        return _written(
+            node, path[:1], (unit if matrix is None else matrix) + (link + link.T) * (value - _read(node, path))
+        )
     changed = {path[0]: _written(_read(node, path[:1]), path[1:], value)}
     return node | changed if isinstance(node, dict) else replace(node, **changed)

@@ -154,7 +154,7 @@ def retire(sites: Float[Array, "k 7"], before: Gaussian, after: Gaussian) -> Flo
     return site._replace(live=jnp.where(new > 0.8 * old, site.live, 0.0)).pack()
 
 
-def is_reading(lower: Array, upper: Array) -> Array:
+def is_reading(lower: AnyArray, upper: AnyArray) -> AnyArray:
     """Whether each interval says anything. A missing reading is open at both ends."""
     return (lower > -jnp.inf) | (upper < jnp.inf)
 

@@ -21,7 +21,7 @@ from .._description.system import System
 from .._methods.sampling import Sampler
 from .._recursions.smoother import smooth_series
 from .._recursions.step import Report, Status, run
-from .._recursions.timeline import Series
+from .._recursions.timeline import Series, first_inputs
 from .._recursions.tracker import Settings
 from .._tuned import switched_off, tuned, zeros_like_result
 
@@ -63,7 +63,7 @@ def _analyse(
     settings: Settings, system: System, series: Series, seed: AnyArray, index: AnyArray
 ) -> tuple[Status, Report]:
     problem = Problem(system, series.fixed, settings.differentiated)
-    if settings.differentiated and len(breaks := problem.breaks(problem.prior()[0], {})) > 1:
+    if settings.differentiated and len(breaks := problem.breaks(problem.prior()[0], first_inputs(series))) > 1:
         problem = _with_breaks_parted(problem, breaks)
     if settings.passes:
         return smooth_series(problem, settings, series)

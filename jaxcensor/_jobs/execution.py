@@ -48,10 +48,11 @@ class Repeated:
         parts, self.workers = ([job], 1) if job.data.subjects is None else chunks(job, options)
         self.parts, self.client = [part.pack() for part in parts], options.client
 
-    def __call__(self, task: Task, static: object, dynamic: object) -> Any:
+    def __call__(self, task: Task, static: object, dynamic: object, seed: AnyArray = None) -> Any:
         """`Packed.run` for each subject, stacked; one series counts as one subject."""
+        parts = self.parts if seed is None else [part._replace(seed=seed) for part in self.parts]
         work = functools.partial(Packed.run, task=task, static=static, dynamic=dynamic)
-        outputs = batches.run_all(work, self.parts, self.workers, self.client)
+        outputs = batches.run_all(work, parts, self.workers, self.client)
         return jax.tree.map(
             lambda *parts: np.concatenate(parts) if self.parts[0].shape[1:] else np.stack(parts), *outputs
         )

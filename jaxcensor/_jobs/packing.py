@@ -6,11 +6,12 @@ import numpy as np
 from .._base.arrays import AnyArray, is_traced, namespace, pad, take_rows
 from .._base.errors import InputError, check_names
 from .._description.clock import precedes, snapped
+from .._description.covariates import Power
 from .._description.data import Data, refuse_rows
 from .._description.model import replace
 from .._description.problem import PINNED
 from .._description.scales import forward_interval, open_ends
-from .._description.system import System, output_layout
+from .._description.system import System, input_names, output_layout
 from .._description.treatment import pad_doses, pad_steps
 from .._gaussian.censoring import Censoring
 from .._recursions.timeline import Series
@@ -37,18 +38,26 @@ def check(system: System, data: Data, censoring: Censoring) -> None:
     model, t0 = system.model, start_time(system, data)
     hint = "the data (to say which columns hold outputs, give jc.read its `outputs`)"
     check_names("output", data.outputs, model.outputs, hint)
-    check_names("input", [name for name in data.inputs if not name.startswith(PINNED)], model.inputs, "the data")
+    check_names("input", [name for name in data.inputs if not name.startswith(PINNED)], input_names(system), "the data")
     check_names("state", data._doses, model.states, "the doses (for a file, jc.read's `dose_into` names the state)")
     refuse_rows(
         data, precedes(data.times, t0[..., None]), None, "comes before t0. Give the System or the Data an earlier t0"
     )
-    for name in model.inputs:
+    for name in input_names(system):
         if name not in data.inputs:
             raise InputError(f"The model needs the input {name!r}. Give the data inputs={{{name!r}: jc.Steps(...)}}.")
     for name, steps in data.inputs.items():
         _refuse_subjects(
             data, precedes(t0, steps.times[..., 0]), f"The input {name!r} starts after t0, so it has no first value"
         )
+    for name, effects in system.covariates.items():
+        for key in [effects] if isinstance(effects, str) else effects:
+            steps = data.inputs[key]
+            if (shape := steps.values.shape[steps.times.ndim :]) not in ((), np.shape(getattr(model, name))):
+                raise InputError(f"The covariate {key!r} has shape {shape}, which the parameter {name!r} has not.")
+            if not isinstance(effects, str) and isinstance(effects[key], Power):
+                low = (steps.values <= 0).reshape(*steps.times.shape, -1).any(-1) & (steps.times < np.inf)
+                _refuse_subjects(data, low.any(-1), f"The covariate {key!r} is raised to a power, but is 0 or less")
     for state, table in data._doses.items():
         _refuse_subjects(data, precedes(table.time, t0[..., None]).any(-1), f"A dose into {state!r} comes before t0")
     for name in data.outputs:

@@ -47,9 +47,7 @@ def warn_of_unannounced_breaks(system: System, data: Data, t0: Array, until: Arr
 def _survey(system: System, inputs: Inputs, start: Array, stop: Array, version: int) -> tuple | None:
     """The times surveyed; the breaks; which gaps between those times hold a jump, and how many kinks; and the rates."""
     problem = Problem(system)
-    z = problem.prior()[0]
-    if problem.uses_start:
-        z = jnp.concatenate([problem.begin(z, inputs), z[problem.states.size :]])
+    z = problem.begun(problem.prior()[0], inputs)
 
     def rates(t: Array) -> Array:
         return problem.drift(t, z, inputs, {})

@@ -23,7 +23,7 @@ from .._tuned import fused, select
 from .members import PathTracker
 from .step import FUSED_SIZE, State, step
 from .timeline import Event, Series, first_inputs, timeline
-from .tracker import Marginals, Outcome, Row, Settings, Summary
+from .tracker import NO_SUMMARY, Outcome, Row, Settings
 
 _SAG = 1e-3  # the most by which a piece's middle may leave its chord, relative to the quantity
 _FEWEST, _MOST = 64, 1e9  # pieces in the window, were they all alike
@@ -130,9 +130,7 @@ class _Walker(PathTracker):
         answer = walk.answer.including(row.time, zero, values, self.question.level)
         (_, start, stop, *_), time = self.question, self.ends[1]
         answer = select((time == stop) | ((time > start) & (time < stop)), answer, walk.answer)
-        nothing = Marginals(jnp.zeros(1), jnp.zeros(1))
-        summary = Summary(nothing, None, nothing, nothing)
-        return Outcome(walk._replace(answer=answer), summary, zero, zero, noise, jnp.int32(Failure.NONE))
+        return Outcome(walk._replace(answer=answer), NO_SUMMARY, zero, zero, noise, jnp.int32(Failure.NONE))
 
 
 def answer(problem: Problem, settings: Settings, series: Series, undosed: Array | None, question: Question) -> Answer:

@@ -30,7 +30,7 @@ from .members import PathTracker
 from .reference import forward_pass
 from .step import FUSED_SIZE, State, Status, at_rows, step
 from .timeline import Event, Series, first_inputs, subdivided, timeline
-from .tracker import Marginals, Outcome, Row, Settings, Summary
+from .tracker import NO_SUMMARY, Outcome, Row, Settings
 
 _SHARPEST = 1e-4  # the least sd of a reading, as a share of that of its prediction
 _SETTLED, _ROUGH = 0.1, 1e-4  # the guide's tolerances: for its sites, in sds, and for its solver
@@ -111,9 +111,8 @@ class _Steered(PathTracker):
         failure = jnp.where(now.log_weights.max() > -jnp.inf, Failure.NONE, Failure.IMPOSSIBLE)
         if self.guide is not None:
             now = self._resampled(now, self.guide.after.at(now.cloud), seen)
-        nothing = Marginals(jnp.zeros(1), jnp.zeros(1))
-        summary, failure = Summary(nothing, None, nothing, nothing), jnp.where(finite.any(), failure, Failure.OUTPUT)
-        return Outcome(now, summary, jnp.zeros(()), jnp.zeros(()), noise, failure)
+        failure = jnp.where(finite.any(), failure, Failure.OUTPUT)
+        return Outcome(now, NO_SUMMARY, jnp.zeros(()), jnp.zeros(()), noise, failure)
 
     def _resampled(self, now: _Particles, ahead: Array, due: Array) -> _Particles:
         """By how well each member suits the later readings too, if the weights have grown uneven."""

@@ -62,8 +62,8 @@ def smoothing_pass(tracker: GaussianTracker, events: Event, filtered: Filtered) 
 
 def smooth_series(problem: Problem, settings: Settings, series: Series) -> tuple[Status, Report]:
     tracker = GaussianTracker(problem, settings)
-    events, positions = timeline(series, problem.breaks(problem.prior()[0], {}))
-    linear = _is_linear(problem, series)
+    events, positions = timeline(series, problem.breaks(problem.prior()[0], first_inputs(series)))
+    linear = is_linear(problem, series)
     if settings.passes == 1 or linear:
         found = smoothing_pass(tracker, events, forward_pass(problem, settings, series, events, None))
         filtered, smoothed, converged = found.filtered, found.smoothed, jnp.array(linear)
@@ -81,7 +81,7 @@ def smooth_series(problem: Problem, settings: Settings, series: Series) -> tuple
     return status._replace(failure=failure.astype(jnp.int32), converged=converged), at_rows(reports, positions)
 
 
-def _is_linear(problem: Problem, series: Series) -> bool:
+def is_linear(problem: Problem, series: Series) -> bool:
     """Whether every linearisation is the same, so that a second pass would repeat the first."""
     t, z, u, one = series.origin + jnp.zeros(()), problem.prior()[0], first_inputs(series), jnp.ones(())
 

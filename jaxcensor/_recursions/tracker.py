@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._description.problem import Inputs, Noise, Problem
@@ -55,6 +56,9 @@ class Summary(NamedTuple):
     predicted: Marginals  # the readings, noise included, before this row was taken in
     effective_size: Array | None = None
     doubts: Float[Array, "2"] | None = None  # from `diagnose`
+
+
+NO_SUMMARY = Summary(nothing := Marginals(np.zeros(1), np.zeros(1)), None, nothing, nothing)  # pyright: ignore
 
 
 class RowRecord(NamedTuple):

@@ -97,10 +97,7 @@ def _start(settings: Settings, system: System, series: Series, point: Array) -> 
     mean, sd = problem.prior()
     if (correlation := system.initial_correlation) is not None:
         point = matmul(factorise(covariance(1.0 * (sd > 0), correlation))[0], point)
-    z = mean + sd * point
-    if problem.uses_start:
-        z = jnp.concatenate([problem.begin(z, first_inputs(series)), z[problem.states.size :]])
-    tracker = PathTracker(problem, settings)
+    z, tracker = problem.begun(mean + sd * point, first_inputs(series)), PathTracker(problem, settings)
     return tracker.clipped(z[:, None])[:, 0], tracker.inside(z[:, None])[0]
 
 

@@ -32,7 +32,7 @@ def sobol(count: int, size: int, random: np.random.Generator) -> np.ndarray:
     """Evenly spread points of the open unit cube, each of them uniform."""
     from scipy.stats import qmc  # slow to import
 
-    points = qmc.Sobol(size, rng=random).random_base2(max(count - 1, 1).bit_length())[:count]
+    points = qmc.Sobol(size, rng=random).random_base2(max(int(count) - 1, 1).bit_length())[:count]
     return points + 2.0**-31
 
 

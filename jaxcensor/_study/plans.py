@@ -9,6 +9,7 @@ from .._base import limits
 from .._base.errors import InputError, check_names
 from .._description.data import as_times
 from .._description.model import Model, parameter_scales
+from .._description.system import System, input_names
 from .._description.treatment import Dose, Steps, as_inputs
 from .section import Section
 
@@ -40,10 +41,10 @@ class Simulating:
     above: dict[str, Any]
 
 
-def read_forecasting(section: Section, model: Model) -> Forecasting:
+def read_forecasting(section: Section, system: System) -> Forecasting:
     horizon = read_horizon(section.only(("times", "horizon", "inputs", "doses", "below", "above")))
-    below, above = (_limits(section.table(side), model, several=False) for side in ("below", "above"))
-    return Forecasting(read_times(section), horizon, read_treatment(section, model), below, above)
+    below, above = (_limits(section.table(side), system.model, several=False) for side in ("below", "above"))
+    return Forecasting(read_times(section), horizon, read_treatment(section, system), below, above)
 
 
 def read_simulating(section: Section, model: Model) -> Simulating:
@@ -85,9 +86,9 @@ def read_times(section: Section) -> np.ndarray | None:
     return np.round(start + step * np.arange(count), 9 - int(np.floor(np.log10(step))))
 
 
-def read_treatment(section: Section, model: Model) -> Treatment:
+def read_treatment(section: Section, system: System) -> Treatment:
     """The keys `inputs` and `doses`."""
-    table, doses = section.table("inputs").only(model.inputs, "input"), []
+    table, doses = section.table("inputs").only(input_names(system), "input"), []
     for entry in section.tables("doses"):
         entry.only(("time", "amount", "state", "duration", "every", "count"))
         time, amount, state = (
@@ -95,7 +96,7 @@ def read_treatment(section: Section, model: Model) -> Treatment:
             entry.take("amount", "a number"),
             entry.take("state", "text"),
         )
-        check_names("state", [state], model.states, entry.title)
+        check_names("state", [state], system.model.states, entry.title)
         count, every = (entry.count("count"), entry.take("every", "a number")) if _repeats(entry) else (1, 1)
         if not 0 < every < np.inf:
             entry.refuse("every", "a positive length of time")

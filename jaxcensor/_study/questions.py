@@ -39,7 +39,7 @@ def read_sampling(section: Section, system: System) -> Sampling:
         section.count("seed", 0, least=0),
         read_times(section),
         read_horizon(section),
-        read_treatment(section, system.model),
+        read_treatment(section, system),
         {label: _asked(table.table(label), system) for label in table},
     )
 

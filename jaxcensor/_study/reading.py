@@ -12,6 +12,7 @@ from .._base.errors import InputError, unknown
 from .._description.data import Data
 from .._description.layout import element_labels
 from .._description.model import Model, replace
+from .._description.system import input_names
 from .._description.treatment import join_doses, tabulate
 from .._readers import Explanation, explain
 from .._readers.declarations import declare
@@ -29,7 +30,9 @@ def read_data(study: Study, path: Path, origin: str | None = None) -> tuple[Data
             f"{unknown('output', name, model.outputs, path.name)} Say which column holds which output, under [data] in "
             f'{study.path.name}: outputs = {{ {next(iter(model.outputs))} = "{column}" }}.'
         )
-    lacking = [name for name in model.inputs if name not in data.inputs and name not in study.treatment.inputs]
+    lacking = [
+        name for name in input_names(study.system) if name not in data.inputs and name not in study.treatment.inputs
+    ]
     if lacking and "inputs" not in declared and all(name in explanation.columns for name in lacking):
         data, explanation = _explain(path, declared | {"inputs": lacking}, model)
     for name in (name for name in lacking if name not in data.inputs):

@@ -99,11 +99,11 @@ def _understand(top: Section, path: Path, text: str) -> Study:
         source=source,
         system=system,
         declarations=data.entries,
-        treatment=read_treatment(top, model),
+        treatment=read_treatment(top, system),
         keywords=keywords,
         names_a_rule=bool(top.table("censoring").entries),
         smooth=_read_smooth(top.table("smooth")),
-        forecast=read_forecasting(top.table("forecast"), model),
+        forecast=read_forecasting(top.table("forecast"), system),
         sample=read_sampling(top.table("sample"), system),
         simulate=read_simulating(top.table("simulate"), model),
         fit=_read_fit(top.table("fit")),
@@ -118,9 +118,10 @@ def _read_smooth(section: Section) -> dict[str, Any]:
 
 
 def _read_fit(section: Section) -> dict[str, Any]:
-    section.only(("free", "starts", "steps", "priors"))
+    section.only(("free", "starts", "steps", "priors", "likelihood"))
     return {
         "free": section.take("free", "a list of names or of tied lists of them", ["observation_sd"]),
+        "likelihood": section.choice("likelihood", ("filter", "sampled")) if "likelihood" in section else None,
         "priors": read_priors(section.table("priors")) or None,
     } | {key: section.count(key) for key in ("starts", "steps") if key in section}
 

@@ -7,13 +7,14 @@ import tomlkit
 from tomlkit.items import Table
 
 from .._base.errors import InputError
+from .._description.covariates import Power, Shift
 from .._description.model import Model
 from .._description.system import CORRELATIONS, Prior, System
 from .section import Section
 
 _PRIORS = ("initial", "track")
 _SPREADS = ("process_sd", "observation_sd")
-_KEYS = ("t0", *_PRIORS, *_SPREADS, *CORRELATIONS)
+_KEYS = ("t0", *_PRIORS, *_SPREADS, *CORRELATIONS, "covariates")
 
 
 def read_system(section: Section, model: Model, ready: System | None) -> System:
@@ -24,6 +25,8 @@ def read_system(section: Section, model: Model, ready: System | None) -> System:
             given[key] = read_priors(section.table(key))
         elif key in _SPREADS:
             given[key] = {name: section.table(key).numbers(name) for name in section.table(key)}
+        elif key == "covariates":
+            given[key] = {name: _effects(section.table(key), name) for name in section.table(key)}
         else:
             given[key] = section.take(key, "a number") if key == "t0" else _correlation(section, key)
     if ready is not None and "process_sd" not in section:  # a parameter that is no longer tracked cannot drift
@@ -48,6 +51,27 @@ def read_priors(section: Section) -> dict[str, Prior]:
         with table.blamed():
             priors[name] = Prior(median, sd=sd, bounds=None if bounds is None else tuple(bounds))
     return priors
+
+
+def _effects(covariates: Section, name: str) -> str | dict[str, Power | Shift]:
+    if isinstance(covariates.entries[name], str):
+        return covariates.entries[name]
+    effects = {}
+    for key in covariates.table(name):
+        entry = covariates.table(name).table(key)
+        kind, word, others = (Power, "power", ()) if "power" in entry else (Shift, "shift", ("below",))
+        numbers = {one: entry.take(one, "a number") for one in entry.only((word, "reference", *others)) if one != word}
+        coefficient = entry.take(word, "a number")
+        with entry.blamed():
+            effects[key] = kind(coefficient, **numbers)
+    return effects
+
+
+def _effect_line(effect: Power | Shift) -> Any:
+    line, parts = tomlkit.inline_table(), vars(effect).items()
+    word = type(effect).__name__.lower()
+    line.update({word if key == "coefficient" else key: as_toml(value) for key, value in parts if value is not None})
+    return line
 
 
 def _correlation(section: Section, key: str) -> Any:
@@ -75,6 +99,11 @@ def write_system(system: System) -> Table:
         for name, value in getattr(system, key).items():
             entries[name] = _write_prior(value) if key in _PRIORS else as_toml(value)
         table[key] = entries
+    if system.covariates:
+        table["covariates"] = {
+            name: str(effects) if isinstance(effects, str) else {key: _effect_line(one) for key, one in effects.items()}
+            for name, effects in system.covariates.items()
+        }
     return table
 
 

@@ -114,6 +114,7 @@ def _in_one_pass(job: Job, options: Options, threshold: float) -> Discovery:
             process_sd=system.process_sd | {"coefficients": 0.1 * caution * sd / np.sqrt(np.ptp(data.times))},
             observation_sd=system.observation_sd,
             t0=system.t0,
+            covariates=system.covariates,
             **{field: getattr(system, field) for field in CORRELATIONS},
         )
         job = prepare(learning, data, options, once=True)

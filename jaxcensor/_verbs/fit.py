@@ -1,9 +1,11 @@
-"""`fit`: maximise the filter's log-likelihood."""
+"""`fit`: maximise the log-likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,28 +15,36 @@ from .._base.errors import InputError, SolverError, check_names, warn
 from .._description.data import Data
 from .._description.estimate import Estimate
 from .._description.named import Named
-from .._description.system import Prior, System
-from .._fitting import curvature
-from .._fitting.fit_result import PROFILE_DEPTH, Fit, Profile
-from .._fitting.objective import Objective
-from .._fitting.search import Found, default_optimizer, minimise
+from .._description.problem import Problem
+from .._description.system import Prior, System, output_layout
+from .._fitting.cohort import Cohort
+from .._fitting.drawing import Drawer
+from .._fitting.fit_result import Fit
+from .._fitting.marginal import Marginal
+from .._fitting.objective import Objective, filter_likelihood
+from .._fitting.population import Populations
+from .._fitting.rounds import Rounds
+from .._fitting.search import Found
+from .._fitting.solving import Solver
 from .._fitting.space import Space
+from .._fitting.strategy import NEGLIGIBLE, Strategy
 from .._gaussian.censoring import Censoring
 from .._gaussian.sites import is_reading
 from .._jobs.batches import progress_bar
-from .._jobs.job import prepare
+from .._jobs.job import Job, prepare, repeat
 from .._jobs.options import Client, Devices, Key, Options
 from .._jobs.packing import scaled_intervals
 from .._jobs.reporting import analyse
 from .._methods.moments import GaussianMethod
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
+from .._recursions.smoother import is_linear
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
-_NEGLIGIBLE = 0.01  # a change in log-likelihood
-_RESTARTS = 8
+_IMPRECISE = 0.15  # a Monte Carlo error, in standard errors
+_FOR_SUBJECTS = 512  # draws
 
 
 def fit(
@@ -42,6 +52,7 @@ def fit(
     data: Data,
     *,
     free: Sequence[str | Sequence[str]],
+    likelihood: Literal["filter", "sampled"] | None = None,
     optimizer: "GradientTransformation | None" = None,
     priors: Mapping[str, Prior] | None = None,
     starts: int = 1,
@@ -62,9 +73,13 @@ def fit(
 
     - `free` lists names: a parameter (if tracked, its prior median), `"track.NAME.sd"`, `"initial.NAME"`,
       `"initial.NAME.sd"`, `"process_sd.NAME"`, `"observation_sd.NAME"`; `"process_sd"` or `"observation_sd"` for all
-      that the system names; `"process_correlation"`, `"observation_correlation"` or `"initial_correlation"`. The
+      that the system names; `"process_correlation"`, `"observation_correlation"` or `"initial_correlation"`, or one
+      entry, as in `"initial_correlation.a.b"`; `"covariates.PARAMETER.INPUT"`. The
       system's values, in its units and shapes, are the start. A tuple of names ties them: they move together on
       their scale, so sds keep their ratio, and the estimate is the first one's.
+    - `likelihood`: `"sampled"` averages each subject's likelihood over draws of its constants, which is exact.
+      `"filter"` takes the filter's, which is linearised. The default is the first for a batch in which some constant
+      has a spread, unless the model is linear. The same call gives the same answer.
     - `optimizer`: any Optax optimiser; L-BFGS by default. It stops after `steps`, or once the log-likelihood changes by
       less than `tolerance`.
     - `priors`: a `Prior` for any free name, with its sd on the estimate's scale.
@@ -83,7 +98,12 @@ def fit(
     limits.check_count("steps", steps, 0, 10**7)
     job = prepare(system, data, dataclasses.replace(chosen, covariance=False), once=True)
     space = Space.of(system, free)
-    search = _Search(Objective(job, chosen, space, priors or {}), optimizer or default_optimizer(), steps, tolerance)
+    objective, drawer = Objective(job, space, priors or {}), functools.cache(lambda: _drawer(job, space, chosen))
+    if (used := _chosen_likelihood(job, likelihood)) == "sampled":
+        search = Rounds(objective, drawer(), optimizer, steps, tolerance)
+    else:
+        objective.use(filter_likelihood(job, chosen, space))
+        search = Strategy(objective, optimizer, steps, tolerance)
     random, found = np.random.default_rng(job.seed), []
     with progress_bar("Fitting", None, chosen.progress) as advance:
         search.report = lambda value: advance(1, f"Fitting: log-likelihood {-value:.4f}")
@@ -97,113 +117,63 @@ def fit(
             raise SolverError(f"fit cannot start from the system's values. {reason}")
         best = search.settle(search.revive(best))
     search.report = lambda value: None
-    outcome = _conclude(search, best, int(is_reading(*scaled_intervals(system, job.data, chosen.censoring)).sum()))
+    outcome = _conclude(search, best, used, functools.cache(lambda: _cohort(search, best, drawer(), chosen)))
     for note in outcome.notes:
         warn(note)
     return outcome
 
 
-class _Search:
-    def __init__(self, objective: Objective, optimizer: "GradientTransformation", steps: int, tolerance: float) -> None:
-        self.objective, self.optimizer, self.steps, self.tolerance = objective, optimizer, steps, tolerance
-        self.space, self.report, self.improvable = objective.space, lambda value: None, False
-        self.start, self.bounded = self.space.read(objective.job.system), ~self.space.mask("units")
-        self.units = np.where(self.bounded | (self.start == 0), 1.0, np.abs(self.start))
-
-    def descend(self, start: np.ndarray, held: int | None = None) -> Found:
-        """Minimise from `start`, with one coordinate `held` there."""
-        moving = np.arange(len(start)) != held
-
-        def function(point: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = self.objective(point)
-            return value, gradient * moving
-
-        return minimise(
-            function, start, self.units, self.bounded, self.optimizer, self.steps, self.tolerance, self.report
-        )
-
-    def moved(self, point: np.ndarray, index: int, value: float) -> np.ndarray:
-        return np.where(np.arange(len(point)) == index, value, point)
-
-    def negligible(self, best: Found) -> np.ndarray:
-        """Which standard deviations could as well be zero."""
-
-        def gone(index: int) -> bool:
-            return self.objective(self.moved(best.point, index, best.point[index] - 4))[0] < best.value + _NEGLIGIBLE
-
-        return np.array([spread and gone(index) for index, spread in enumerate(self.space.mask("spread"))])
-
-    def revive(self, best: Found) -> Found:
-        """On a log scale, an sd that is far too small has no gradient. Try larger ones before believing it."""
-        for index in np.flatnonzero(self.negligible(best) & (best.steps < self.steps)).tolist():
-            top = max(self.start[index], best.point[index]) + 3
-            trials = [self.moved(best.point, index, value) for value in np.linspace(best.point[index], top, 12)[1:]]
-            trial = min(trials, key=lambda point: self.objective(point)[0])
-            if self.objective(trial)[0] < best.value - 0.1 * _NEGLIGIBLE:
-                again = self.descend(trial)
-                best = again._replace(steps=best.steps + again.steps)
-        return best
-
-    def poll(self, best: Found) -> Found:
-        """The best of this point and some small steps from it. A kink or a jump can mislead the gradient."""
-        trials = [
-            self.moved(best.point, index, best.point[index] + share * unit)
-            for index, unit in enumerate(self.units)
-            for share in (-0.05, -0.002, 0.002, 0.05)
-        ]
-        others = (Found(point, self.objective(point)[0], best.steps) for point in trials)
-        return min(best, *others, key=lambda one: one.value)
-
-    def settle(self, best: Found) -> Found:
-        """Search on from any small step that improves the fit, and note whether one still does."""
-        for _ in range(_RESTARTS):
-            self.improvable = (nearby := self.poll(best)).value < best.value - 0.1 * _NEGLIGIBLE
-            if not self.improvable or best.steps >= self.steps:
-                break
-            again = self.descend(nearby.point)
-            best = again._replace(steps=best.steps + again.steps + 1)
-        return best
-
-    def profiler(self, best: Found, errors: np.ndarray) -> Callable[[str], Profile]:
-        layout = self.space.layout
-
-        def profile(name: str) -> Profile:
-            check_names("free quantity", [name], [label for label in layout.labels if "_correlation." not in label])
-            index = layout.labels.index(name)
-            points = {self.space.on_scales(best.point)[index]: best.value}
-            for sign in (-1, 1):
-                step, found = 0.6 * (errors[index] if errors[index] > 0 else self.units[index]), best
-                for _ in range(12):
-                    step = min(step, 1.0) if self.bounded[index] else step
-                    previous, found = (
-                        found,
-                        self.descend(self.moved(found.point, index, found.point[index] + sign * step), index),
-                    )
-                    if not np.isfinite(found.value):
-                        warn(f"The filter fails part of the way along the profile of {name}, so that side stays open.")
-                        break
-                    points[self.space.on_scales(found.point)[index]] = found.value
-                    if not found.value < best.value + PROFILE_DEPTH:
-                        break
-                    step *= 2 if found.value - previous.value < 0.1 else 1
-            scale = dict(layout)[name.partition("[")[0]]
-            where, values = np.array(sorted(points.items())).T
-            return Profile(name, scale, scale.inverse(where), -values, -best.value)
-
-        return profile
+def _chosen_likelihood(job: Job, asked: str | None) -> str:
+    if asked is not None:
+        check_names("likelihood", [asked], ("filter", "sampled"))
+        return asked
+    system = job.system
+    if job.data.subjects is None or not any(np.any(prior.sd) for prior in (system.initial | system.track).values()):
+        return "filter"
+    series, linear = jax.tree.map(lambda array: array[0], job.part(slice(0, 1)).pack().series), []
+    eqx.filter_eval_shape(lambda system, series: linear.append(is_linear(Problem(system), series)), system, series)
+    return "filter" if linear[0] else "sampled"
 
 
-def _conclude(search: _Search, best: Found, readings: int) -> Fit:
+def _drawer(job: Job, space: Space, options: Options) -> Drawer:
+    job = job if job.data.subjects is not None else dataclasses.replace(job, data=repeat(job.data, 1))
+    return Drawer(Solver(job, space, options.client), Populations(space, job.system), job.seed)
+
+
+def _cohort(search: Strategy, best: Found, drawer: Drawer, options: Options) -> Cohort:
+    def draws() -> Marginal:
+        if isinstance(search, Rounds) and search.best is not None:
+            return search.best[1]
+        if (found := drawer.marginal(best.point, _FOR_SUBJECTS, 0 * search.bounded > 0, search.units)) is None:
+            raise SolverError("The model fails for every draw of every subject.")
+        return found
+
+    return Cohort(
+        drawer.solver, best.point, search.space.write(search.objective.job.system, best.point), options, draws
+    )
+
+
+def _readings(job: Job, subjects: np.ndarray | slice) -> tuple[int, float]:
+    """How many there are, and what turns their log density on the scales into one in natural units."""
+    layout, ends = output_layout(job.system), scaled_intervals(job.system, job.data, job.censoring)
+    lower, upper = (np.asarray(end, float).reshape(-1, *end.shape[-2:])[subjects] for end in ends)
+    scaled = np.where(lower == upper, lower, 0.0)
+    width = 1e-6 * np.maximum(np.abs(scaled), 1.0)
+    stretch = (layout.inverse(scaled + width) - layout.inverse(scaled - width)) / ((scaled + width) - (scaled - width))
+    return int(is_reading(lower, upper).sum()), -float(np.log(stretch[lower == upper]).sum())
+
+
+def _conclude(search: Strategy, best: Found, likelihood: str, cohort: Callable[[], Cohort]) -> Fit:
     objective, space, labels = search.objective, search.space, np.array(search.space.layout.labels)
-    negligible, gradient = search.negligible(best), objective(best.point)[1]
-    matrix = curvature.hessian(objective, best.point, search.units, search.bounded)
-    cov, undetermined, gain = curvature.analyse(matrix, gradient, search.bounded, negligible)
+    negligible, found = search.negligible(best), search.curvature(best)
+    (cov, undetermined, gain), (chance, chance_cov) = found, search.sampling_errors(best, found)
     gain = np.inf if search.improvable else gain
     profiler = search.profiler(best, np.where(negligible | undetermined, np.nan, np.sqrt(np.diag(cov))))
     slope = np.asarray(jax.jacfwd(space.reported)(best.point)) if space.blocks else np.diag(space.stretch(best.point))
     cov = slope @ cov @ slope.T
     errors = np.where(negligible | undetermined, np.nan, np.sqrt(np.diag(cov)))
-    notes = [
+    chances = np.sqrt(np.diag(slope @ chance_cov @ slope.T).clip(0)) + 0 * errors
+    notes = search.notes(best) + [
         f"{label} runs to zero: the data fit as well without it, so it has no error bar."
         for label in labels[negligible]
     ]
@@ -211,25 +181,33 @@ def _conclude(search: _Search, best: Found, readings: int) -> Fit:
         notes.append(
             f"The data cannot determine {', '.join(labels[undetermined])}. Fix some quantities, or give them priors."
         )
-    if not gain < _NEGLIGIBLE and objective.failures:
+    if (imprecise := chances > _IMPRECISE * errors).any():
+        notes.append(f"The Monte Carlo error of {', '.join(labels[imprecise])} is large beside the standard error.")
+    if not gain < NEGLIGIBLE and objective.failures:
         notes.append(
             f"The filter failed at {objective.failures} of the values tried, which may have held the search back. "
             "Scales that keep each state in its range, or bounds, make it sturdier."
         )
-    if not gain < _NEGLIGIBLE:
+    if not gain < NEGLIGIBLE:
         notes.append(
             f"The fit has not converged after {best.steps} steps. Allow more steps or starts, or free fewer quantities."
         )
     means, sds = space.layout.split(space.reported(best.point)), space.layout.split(errors)
+    readings, jacobian = _readings(objective.job, search.counted())
     return Fit(
         system=space.write(objective.job.system, best.point),
         log_likelihood=objective.penalty(best.point) - best.value,
-        converged=bool(gain < _NEGLIGIBLE),
+        converged=bool(gain < NEGLIGIBLE),
         estimates=Named({name: Estimate(means[name][()], sds[name][()], scale) for name, scale in space.layout}),
         names=space.layout.labels,
         correlation=cov / np.outer(errors, errors),
         notes=tuple(notes),
         steps=best.steps,
         readings=readings,
+        likelihood=likelihood,
+        monte_carlo_error=Named({name: part[()] for name, part in space.layout.split(chances).items()})
+        | {"log_likelihood": chance},
+        _jacobian=jacobian,
         _profile=profiler,
+        _cohort=None if objective.job.data.subjects is None else cohort,
     )

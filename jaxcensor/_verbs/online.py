@@ -18,7 +18,7 @@ from .._description.model import replace
 from .._description.named import Named
 from .._description.problem import Problem
 from .._description.results import Result
-from .._description.system import System
+from .._description.system import System, input_names
 from .._description.treatment import Dose, DoseTable, Steps, as_inputs, join_doses, splice, tabulate
 from .._gaussian.censoring import Censoring
 from .._jobs.compiled import subject_seed
@@ -74,7 +74,7 @@ class Online(Stored):
         self._seed = self._options.seed
         self.system, self.time = system, float(system.t0)
         self._inputs, self._doses = as_inputs(inputs), tabulate(doses)
-        check_names("input", self._inputs, system.model.inputs, "inputs")
+        check_names("input", self._inputs, input_names(system), "inputs")
         check_names("state", self._doses, system.model.states, "the doses")
         self._state, self._latest = None, None
 

@@ -29,7 +29,7 @@ from .._description.data import Data
 from .._description.model import Model, replace
 from .._description.problem import Noise, Problem
 from .._description.results import Result
-from .._description.system import System, output_layout, state_layout, tracked_layout
+from .._description.system import System, input_names, output_layout, state_layout, tracked_layout
 from .._description.treatment import DoseTable, Steps
 from .._gaussian.belief import Gaussian
 from .._gaussian.censoring import Drop, Joint, Substitute, Window
@@ -192,7 +192,7 @@ def _describe(system: System) -> dict[str, Any]:
         "process_correlation": system.process_correlation,
         "observation_correlation": system.observation_correlation,
     }
-    for field, tree in fields.items():
+    for field, tree in (fields | ({"covariates": system.covariates} if system.covariates else {})).items():
         leaves = jax.tree.leaves_with_path(tree)
         parts[field] = {
             jax.tree_util.keystr(key, simple=True, separator="."): np.ravel(leaf).tolist()
@@ -212,7 +212,7 @@ def _probe(system: System, inputs: Mapping[str, Steps]) -> list[float]:
     problem = Problem(system)
     z = jnp.asarray(0.3 + 0.2 * np.cos(np.arange(problem.size)))
     u: dict[str, Any] = {
-        name: np.full(inputs[name].values.shape[1:] if name in inputs else (), 0.6) for name in system.model.inputs
+        name: np.full(inputs[name].values.shape[1:] if name in inputs else (), 0.6) for name in input_names(system)
     }
     return np.concatenate([problem.drift(0.7, z, u, {}), problem.observe(0.7, z, u)]).tolist()
 

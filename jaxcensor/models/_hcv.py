@@ -9,8 +9,8 @@ class HCV(jc.Model):
 
     `T` and `I` are healthy and infected liver cells per mL; `VI` and `VNI` are infectious and non-infectious virus, and
     the output `rna` their sum, in copies/mL. All are scalars. Treatment runs from day 0 to `t_end`, then washes out.
-    If `I` falls under `cure`, no more virus is made and the infection ends. The paper puts that at one cell in 13.5
-    litres, or 7.4e-5 per mL. At 0, every patient relapses in time.
+    If `I` falls under `cure`, no more virus is made and the infection ends. One cell in 13.5 litres of body fluid is
+    7.4e-5 per mL. At 0, every patient relapses in time.
     """
 
     s: float = jc.parameter(6.17e4, jc.Log10())  # new cells, per mL per day

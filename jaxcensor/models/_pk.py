@@ -10,11 +10,13 @@ class PK(jc.Model):
 
     The states are scalar amounts of drug, in the dose's units: `depot` (if `oral`), `central`, and `peripheral` (if
     there are two compartments). Dose `depot` by mouth and `central` by vein. The output `conc` is amount per volume.
-    Its error is combined: the sd is `observation_sd` near zero, and proportional to `conc` well above `crossover`.
+    Its `error` has the sd `observation_sd` if "additive", and that times `conc` if "proportional". If "combined", it is
+    additive near zero, and proportional well above `crossover`.
     """
 
     compartments: int = eqx.field(default=1, static=True, kw_only=True)
     oral: bool = eqx.field(default=True, static=True, kw_only=True)
+    error: str = eqx.field(default="combined", static=True, kw_only=True)
     clearance: float = jc.parameter(0.13, jc.Log())  # volume per time
     volume: float = jc.parameter(8.0, jc.Log())
     absorption: float = jc.parameter(1.0, jc.Log())  # per time
@@ -28,6 +30,8 @@ class PK(jc.Model):
     def __check_init__(self) -> None:
         if self.compartments not in (1, 2):
             raise jc.InputError(f"compartments must be 1 or 2; got {self.compartments!r}.")
+        if self.error not in ("combined", "additive", "proportional"):
+            raise jc.InputError(f'error must be "combined", "additive" or "proportional"; got {self.error!r}.')
 
     @property
     def states(self) -> dict[str, jc.Identity]:  # pyright: ignore
@@ -55,15 +59,17 @@ class PK(jc.Model):
         return self.bioavailability * amount if state == "depot" else amount
 
     def noise(self, t: Array, y: jc.Values, u: jc.Values) -> dict[str, Array]:
+        if self.error != "combined":
+            return {"conc": y.conc} if self.error == "proportional" else {}
         return {"conc": jnp.sqrt(1 + (y.conc / self.crossover) ** 2)}
 
 
-def pk(*, compartments: int = 1, oral: bool = True, **parameters: float) -> jc.System:
+def pk(*, compartments: int = 1, oral: bool = True, error: str = "combined", **parameters: float) -> jc.System:
     """`PK` with no drug at time 0, and `clearance`, `volume` and any `absorption` tracked about their values.
 
     Keywords set the model's parameters. The defaults are in mg, litres and hours, and resemble warfarin's.
     """
-    model = PK(compartments=compartments, oral=oral, **parameters)
+    model = PK(compartments=compartments, oral=oral, error=error, **parameters)
     track = {"clearance": jc.Prior(sd=0.3), "volume": jc.Prior(sd=0.25)} | (
         {"absorption": jc.Prior(sd=0.7)} if oral else {}
     )

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxcensor as jc
+from benchmarks.populations import phenobarbital
 from jaxcensor._study import load_study, read_data
 
 STUDIES = Path(__file__).parents[2] / "studies"
@@ -41,3 +42,18 @@ def test_every_subject_is_finite_and_near_its_readings(shared, name, file, verb,
     lower, upper = data.intervals(output)
     measured = (lower == upper) & (lower > 0)
     assert np.median(np.abs(np.log(estimate.median[measured] / lower[measured]))) < 0.6
+
+
+def test_phenobarbital_matches_its_exact_fit_from_its_study_file(run, shared, monkeypatch):
+    monkeypatch.setattr("jaxcensor._report.pictures.MOST_SECTIONS", 2)
+    monkeypatch.setattr("jaxcensor._fitting.cohort._REPLICATES", 20)
+    assert "(sampled)" in run("fit", STUDIES / "pheno.toml", shared / "data" / "pheno_sd.csv", "--out", "out").out
+    table, exact = pd.read_csv("out/fit.csv", index_col="name"), phenobarbital(shared).exact
+    for name, (value, error) in exact.items():
+        estimate, se, scale = table.loc[name, ["estimate", "se", "scale"]]
+        assert abs(getattr(jc, scale)().forward(estimate) - value) < 0.15 * error and abs(se / error - 1) < 0.15
+    effect = load_study(Path("out/fitted.toml")).system.covariates["volume"]["apgar"]
+    assert (effect.coefficient, effect.below) == (pytest.approx(table.loc["covariates.volume.apgar", "estimate"]), 5)
+    assert len(pd.read_csv("out/individuals.csv")) == 2 * 59
+    page = Path("out/report.html").read_text("utf-8")
+    assert all(words in page for words in ("predictive check", "Shrinkage", "typical subject", "A slope suggests"))

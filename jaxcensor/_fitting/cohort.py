@@ -1,0 +1,150 @@
+"""What a fitted cohort says of its subjects, and the checks of its fit."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._description.estimate import tails
+from .._description.system import System, output_layout
+from .._gaussian.mixture import Mixture
+from .._jobs.compiled import analyse_series
+from .._jobs.execution import Repeated
+from .._jobs.options import Options
+from .._jobs.packing import scaled_intervals
+from .._recursions.timeline import Series
+from .._recursions.tracker import Settings
+from .marginal import Marginal
+from .solving import Solver, path_settings
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_REPLICATES = 200  # of the whole study, for the predictive check
+_BINS, _PERCENTILES = 8, (10, 50, 90)
+
+
+class Check(NamedTuple):
+    """A visual predictive check of one output, on its scale. The rows are three percentiles, then the share under."""
+
+    times: np.ndarray  # (bins,)
+    limit: float
+    observed: np.ndarray  # (4, bins); a percentile that censoring hides is NaN
+    bands: np.ndarray  # (3, 4, bins): the lower end, the median and the upper end over the replicates
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cohort:
+    """`draws` gives those of the subjects' constants at the fitted `vector`."""
+
+    solver: Solver
+    vector: np.ndarray
+    system: System
+    options: Options
+    draws: Callable[[], Marginal]
+
+    @functools.cached_property
+    def marginal(self) -> Marginal:
+        return self.draws()
+
+    @property
+    def subjects(self) -> tuple[str, ...]:
+        return self.solver.job.data.subjects or ()
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """Of the constants that vary, as `free` has them."""
+        layout = self.marginal.populations.layout
+        labels = zip(layout.labels, layout.mask(self.system.initial), self.marginal.varying)
+        return ["initial." * bool(is_state) + label for label, is_state, varies in labels if varies]
+
+    @functools.cached_property
+    def etas(self) -> np.ndarray:
+        """Each subject's posterior means less the typical values, on the scales; NaN for one that was not counted."""
+        marginal, etas = self.marginal, np.full((len(self.subjects), len(self.names)), np.nan)
+        means = marginal.groups.sum(marginal.weights(self.vector)[:, None] * marginal.points)
+        etas[marginal.subjects] = means - marginal.population(self.vector).normal.mean
+        return etas
+
+    def shrinkage(self) -> dict[str, float]:
+        spreads = np.sqrt(self.marginal.population(self.vector).normal.cov.diagonal())
+        return dict(zip(self.names, (1 - np.nanstd(self.etas, axis=0) / spreads).tolist()))
+
+    def individuals(self, level: float) -> "DataFrame":
+        import pandas as pd
+
+        marginal, levels, edges = self.marginal, [0.5, *tails(level)], np.cumsum(self.marginal.groups.counts)[:-1]
+        own = zip(marginal.subjects, np.split(marginal.points, edges), np.split(marginal.weights(self.vector), edges))
+        ends = np.full((3, len(self.subjects), len(marginal.varying)), np.nan)
+        for subject, points, weights in own if self.names else ():
+            ends[:, subject, marginal.varying] = np.quantile(points, levels, 0, weights=weights, method="inverted_cdf")
+        natural = marginal.populations.layout.inverse(ends)[..., marginal.varying].reshape(3, -1)
+        labels = {"subject": np.repeat(self.subjects, len(self.names)), "name": self.names * len(self.subjects)}
+        return pd.DataFrame(labels | dict(zip(("median", "lower", "upper"), natural)) | {"eta": self.etas.ravel()})
+
+    def covariates(self) -> dict[str, np.ndarray]:
+        """Each subject's first value of each input in which they differ."""
+        firsts = {name: np.asarray(steps.values)[:, 0] for name, steps in self.solver.job.data.inputs.items()}
+        return {name: values for name, values in firsts.items() if values.ndim == 1 and np.ptp(values)}
+
+    @functools.cached_property
+    def readings(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their ends on the scales, as they were reported, each of shape (subjects, rows, outputs)."""
+        return scaled_intervals(self.system, self.solver.job.data, Mixture())
+
+    def predictions(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the typical subject, and from each one's own constants."""
+        typical = np.full((len(self.subjects), len(self.marginal.varying)), np.nan)
+        own = typical.copy()
+        own[:, self.marginal.varying] = self.marginal.population(self.vector).normal.mean + self.etas
+        return self.solver.predictions(self.system, typical, False), self.solver.predictions(self.system, own, True)
+
+    def checks(self) -> list[Check]:
+        """For each output, from the study simulated again with every subject's own times, doses and covariates."""
+        job = self.solver.job
+        repeated, settings, rows = Repeated(job, self.options), path_settings(job.settings), job.data.times.shape[1]
+        seeds = np.random.default_rng(job.seed).integers(2**32, size=(_REPLICATES, 2), dtype=np.uint32)
+        drawn = np.stack([repeated(_readings, settings, self.system, seed)[:, :rows] for seed in seeds])
+        lower, upper = self.readings
+        return [
+            _check(job.data.times, lower[..., index], upper[..., index], drawn[..., index])
+            for index in range(output_layout(self.system).size)
+        ]
+
+
+def _readings(settings: Settings, system: System, series: Series, seed: Array, index: Array) -> Array:
+    report = analyse_series(settings, system, series, seed, index)[1]
+    return jnp.where(report.valid[:, None], report.summary.predicted.mean, jnp.nan)
+
+
+def _check(times: np.ndarray, lower: np.ndarray, upper: np.ndarray, drawn: np.ndarray) -> Check:
+    """The highest limit stands for all, so that a reading and its replicates are censored alike."""
+    read = np.isfinite(lower) | np.isfinite(upper)
+    times, lower, upper, drawn = times[read], lower[read], upper[read], drawn[:, read]
+    limit, ceiling = upper[lower == -np.inf].max(initial=-np.inf), lower[upper == np.inf].min(initial=np.inf)
+    with np.errstate(invalid="ignore"):
+        values = np.where(lower == -np.inf, -np.inf, np.where(upper == np.inf, np.inf, (lower + upper) / 2))
+    count = int(np.clip(len(times) // 10, 1, _BINS))
+    edges = (
+        np.unique(np.quantile(times, np.arange(count) / count, method="inverted_cdf")) if len(times) else np.zeros(0)
+    )
+    edges = np.unique(times) if len(np.unique(times)) <= 2 * _BINS else edges
+    bins = [np.searchsorted(edges, times, "right") == index + 1 for index in range(len(edges))]
+
+    def statistics(values: np.ndarray) -> np.ndarray:
+        found = np.zeros((*values.shape[:-1], 4, len(bins)))
+        for index, own in enumerate(bins):
+            percentiles = np.nanpercentile(values[..., own], _PERCENTILES, axis=-1, method="inverted_cdf")
+            found[..., index] = np.stack([*percentiles, np.mean(values[..., own] < limit, axis=-1)], -1)
+        return found
+
+    observed, bands = (
+        statistics(values),
+        np.nanquantile(statistics(drawn), [0.025, 0.5, 0.975], 0, method="inverted_cdf"),
+    )
+    observed[:3][(observed[:3] < limit) | (observed[:3] > ceiling)] = np.nan
+    return Check(np.array([np.median(times[own]) for own in bins]), float(limit), observed, bands)

@@ -1,0 +1,117 @@
+"""The plots by which a cohort's fit is judged."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._base.arrays import as_floats
+from .._base.errors import InputError
+from .._description.scales import Scale
+from .._description.system import output_layout
+from .._fitting.cohort import Cohort
+from .canvas import CENSORED, ESTIMATE, FAINT, INK, Sheet, label, log_axis
+from .panel import set_range
+
+_MOST = 6  # outputs, constants or covariates
+
+
+def plot_individuals(cohort: Cohort, level: float) -> Figure:
+    table, names, layout = cohort.individuals(level).dropna(), _varying(cohort, 12), cohort.marginal.populations.layout
+    typical = layout.inverse(cohort.marginal.populations.whole(cohort.vector).normal.mean)[cohort.marginal.varying]
+    scales, columns = np.array(_scales(layout))[cohort.marginal.varying], min(len(names), 2)
+    sheet, legend = Sheet(math.ceil(len(names) / columns), columns, (7.3 / columns - 0.76, 1.6), True), {}
+    for index, name in enumerate(names):
+        own = table[table["name"] == name].sort_values("median")  # pyright: ignore
+        axes = sheet.panel(*divmod(index, columns), f"{name}: shrinkage {cohort.shrinkage()[name]:.0%}")
+        places, ends = np.arange(1, len(own) + 1), own[["lower", "upper"]].to_numpy().T
+        set_range(axes, scales[index], [ends], [])
+        legend[f"{100 * level:g}% interval"] = axes.vlines(places, *ends, color=ESTIMATE, lw=0.9, alpha=0.6)
+        (legend["median"],) = axes.plot(places, own["median"], ls="", marker="o", ms=2.2, color=INK)
+        legend["typical"] = axes.axhline(typical[index], color=FAINT, lw=0.8, ls="--")
+        label(axes, "subjects, in order")
+    sheet.legend(legend)
+    return sheet.figure
+
+
+def plot_covariates(cohort: Cohort, others: Mapping[str, Any]) -> Figure:
+    covariates = {str(name): as_floats(values, f"The covariate {name!r}") for name, values in others.items()}
+    for name in (name for name, values in covariates.items() if values.shape != (len(cohort.subjects),)):
+        raise InputError(f"The covariate {name!r} needs one number for each of the {len(cohort.subjects)} subjects.")
+    if not (covariates := list((covariates or cohort.covariates()).items())[:_MOST]):
+        raise InputError('No input differs between the subjects. Give covariates={"age": [...]}, in their order.')
+    names = _varying(cohort, _MOST)
+    sheet = Sheet(len(names), len(covariates), (max(min(7.3 / len(covariates), 3.6), 2.2) - 0.76, 1.4), True)
+    for row, (name, etas) in enumerate(zip(names, cohort.etas.T)):
+        for column, (covariate, values) in enumerate(covariates):
+            axes, known = sheet.panel(row, column, name), np.isfinite(etas + values)
+            axes.axhline(0, color=FAINT, lw=0.7)
+            axes.plot(values, etas, ls="", marker="o", ms=2.8, mew=0, color=INK, alpha=0.7)
+            if known.sum() > 2 and np.ptp(values[known]):
+                ends = np.array([values[known].min(), values[known].max()])
+                axes.plot(ends, np.polyval(np.polyfit(values[known], etas[known], 1), ends), color=ESTIMATE, lw=1.2)
+            label(axes, covariate, "eta" * (column == 0))
+    return sheet.figure
+
+
+def plot_predictions(cohort: Cohort) -> Figure:
+    layout, (lower, upper), both = output_layout(cohort.system), cohort.readings, cohort.predictions()
+    sheet, legend = Sheet(min(layout.size, _MOST), 2, (2.7, 2.4), True), {}
+    for row, (name, scale) in enumerate(list(zip(layout.labels, _scales(layout)))[:_MOST]):
+        low, high = lower[..., row], upper[..., row]
+        shown = scale.inverse(np.where(np.isfinite(high), high, np.where(np.isfinite(low), low, np.nan)))
+        kinds = {"measured": (low == high, "o", INK), "censored, at its limit": (low < high, "v", CENSORED)}
+        for column, (whose, predicted) in enumerate(zip(("typical", "individual"), both)):
+            axes, predicted = sheet.panel(row, column, name), scale.inverse(predicted[..., row])
+            set_range(axes, scale, [shown, *(scale.inverse(one[..., row])[np.isfinite(shown)] for one in both)], [])
+            ends = axes.get_ylim()
+            log_axis(axes, "x", *ends) if scale.logarithmic else axes.set_xlim(ends)
+            axes.plot(ends, ends, color=FAINT, lw=0.8)
+            for kind, (rows, marker, colour) in kinds.items():
+                if (rows := rows & np.isfinite(shown)).any():
+                    style = {"ls": "", "marker": marker, "ms": 3, "mew": 0, "color": colour, "alpha": 0.6}
+                    (legend[kind],) = axes.plot(predicted[rows], shown[rows], **style)
+            label(axes, f"{whose} prediction", "reading" * (column == 0))
+    sheet.legend(legend)
+    return sheet.figure
+
+
+def plot_vpc(cohort: Cohort, time_label: str) -> Figure:
+    layout = output_layout(cohort.system)
+    checks = [one for one in zip(layout.labels, _scales(layout), cohort.checks()) if len(one[2].times)][:_MOST]
+    sheet, legend, row = Sheet(sum(1 + (one[2].limit > -np.inf) for one in checks), 1, (6.4, 2.0), True), {}, 0
+    for name, scale, (times, limit, observed, bands) in checks:
+        axes, row = sheet.panel(row, 0, f"{name}: the 10th, 50th and 90th percentiles"), row + 1
+        seen, simulated = scale.inverse(observed[:3]), scale.inverse(np.maximum(bands[:, :3], limit))
+        set_range(axes, scale, [seen, simulated], [])
+        for index in range(3):
+            legend |= _compared(axes, times, seen[index], simulated[:, index], 0.3 if index == 1 else 0.15)
+        label(axes, time_label)
+        if limit > -np.inf:
+            legend["limit"] = axes.axhline(float(scale.inverse(limit)), color=CENSORED, lw=0.8, ls=":")
+            axes, row = sheet.panel(row, 0, f"{name}: the share under the limit"), row + 1
+            _compared(axes, times, observed[3], bands[:, 3], 0.3)
+            axes.set_ylim(-0.02, min(1.02, 1.2 * max(observed[3].max(), bands[2, 3].max())))
+            label(axes, time_label)
+    sheet.legend(legend)
+    return sheet.figure
+
+
+def _compared(axes: Axes, times: np.ndarray, seen: np.ndarray, simulated: np.ndarray, alpha: float) -> dict[str, Any]:
+    band = axes.fill_between(times, simulated[0], simulated[2], color=ESTIMATE, alpha=alpha, lw=0)
+    (middle,) = axes.plot(times, simulated[1], color=ESTIMATE, lw=0.8)
+    (line,) = axes.plot(times, seen, color=INK, lw=1, marker="o", ms=3)
+    return {"observed": line, "simulated, 95%": (band, middle)}
+
+
+def _scales(layout: Any) -> list[Scale]:
+    return [scale for _, scale in layout for _ in range(math.prod(scale.shape))]
+
+
+def _varying(cohort: Cohort, most: int) -> list[str]:
+    if not cohort.names:
+        raise InputError("No constant varies between the subjects. Track a parameter, or give a state's prior an sd.")
+    return cohort.names[:most]

@@ -1,0 +1,66 @@
+"""The likelihood of a series from each of many known starts, which is what a cohort's fit averages."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.errors import Failure
+from .._description.problem import Given, Noise, Problem
+from .._methods.interval import Interval
+from .._methods.ode import Span
+from .._methods.sampling import Sampler
+from .members import Members, PathTracker, Predictions
+from .step import State, Status, compiled_as_one, run, step
+from .timeline import Event, Series, first_inputs, timeline
+from .tracker import NO_SUMMARY, Outcome, Row, Settings
+
+
+class _Scorer(PathTracker):
+    """One path with no process noise, whose `log_weights` are its log-likelihoods under several observation sds."""
+
+    def __init__(self, problem: Problem, settings: Settings, factors: Float[Array, "outputs variants"]) -> None:
+        super().__init__(problem, settings)
+        self.factors = factors
+
+    def advance(self, members: Members, interval: Interval, noise: Noise, step: Array) -> tuple[Members, Span, None]:
+        cloud, span = self.method.flow(interval, members.cloud, jnp.zeros(()), interval.duration, step)
+        return members._replace(cloud=cloud), span, None
+
+    def update(self, members: Members, row: Row, noise: Noise) -> Outcome[Members]:
+        value, sd, zero = self.predictions(self.clipped(members.cloud), row, noise)
+        gained = self.likelihood(Predictions(*jnp.broadcast_arrays(value, sd * self.factors, zero)), row, None)
+        failure = jnp.where(gained[0] > -jnp.inf, Failure.NONE, Failure.IMPOSSIBLE)
+        failure = jnp.where(jnp.isnan(gained[0]) | (zero[:, 0] & (row.lower > -jnp.inf)).any(), Failure.OUTPUT, failure)
+        members = members._replace(log_weights=members.log_weights + gained)
+        return Outcome(members, NO_SUMMARY, jnp.zeros(()), jnp.zeros(()), noise, failure)
+
+
+def scores(
+    problem: Problem, settings: Settings, series: Series, starts: Float[Array, "draws size"], factors: Array
+) -> tuple[Float[Array, "draws variants"], Status]:
+    """A `Sampler` solves the model once, for all the `factors` on the observation sds. A Gaussian method filters."""
+    inputs = first_inputs(series)
+
+    def events_for(start: Array) -> Event:
+        return timeline(series, problem.breaks(start, inputs))[0]
+
+    def filtered(start: Array) -> tuple[Array, Status]:
+        end, report = run(Given(problem.system, start), settings, series, jnp.zeros(2, jnp.uint32))
+        return report.log_likelihood[(~jnp.isnan(series.times)).sum() - 1][None], end.status
+
+    def solved(events: Event, start: Array) -> tuple[Array, Status]:
+        visit = functools.partial(step, _Scorer(problem, settings, factors), series.origin)
+        first = State.first(Members(start[:, None], jnp.zeros(factors.shape[1]), jnp.zeros(0)), problem, series)
+        end = lax.scan(lambda state, event: (visit(state, event)[0], None), first, events)[0]
+        return end.belief.log_weights, end.status
+
+    fuse = functools.partial(compiled_as_one, problem, settings)
+    if not isinstance(settings.method, Sampler):
+        return lax.map(filtered, starts)
+    if problem.tracks_a_break():
+        return lax.map(lambda item: fuse(lambda: solved(*item)), (jax.vmap(events_for)(starts), starts))
+    events = events_for(starts[0])
+    return fuse(lambda: lax.map(functools.partial(solved, events), starts))
