@@ -16,10 +16,10 @@ from .populations import COHORTS, theophylline
 from .references import SHARED
 from .twins import covers
 
-STUDIES = 100
+STUDIES, COMPARED = 100, 25  # the other fits take the first few
 _TRUTH = {"clearance": 0.13, "volume": 8.0, "track.clearance.sd": 0.5, "track.volume.sd": 0.5}
 _FREE = [*_TRUTH, "observation_sd"]
-_LIMIT = 2.2
+_LIMIT = 2.4
 _WAYS = {
     "The default": {},
     '`likelihood="filter"`': {"likelihood": "filter", "tolerance": 1e-3},
@@ -46,7 +46,8 @@ def sparse_study(key: int, subjects: int = 100) -> jc.Data:
     return drawn.data.censor(below={"conc": _LIMIT})
 
 
-def coverage(way: str, keys: range = range(STUDIES)) -> tuple:
+def coverage(way: str) -> tuple:
+    keys = range(COMPARED if _WAYS[way] else STUDIES)
     fits = [jc.fit(_drug(1.5), sparse_study(key), free=_FREE, progress=False, **_WAYS[way]) for key in keys]
     cells = []
     for name, truth in _TRUTH.items():

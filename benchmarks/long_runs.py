@@ -1,5 +1,6 @@
 """Long censored runs, the smoother's passes, and how often a result doubts itself. All the data are simulated."""
 
+import functools
 import warnings
 from collections.abc import Iterator
 
@@ -11,6 +12,7 @@ from .measure import table
 from .references import LONG_RUNS, SHARED, acute, errors, long_run
 from .twins import COUNT, covers
 
+_SMOOTHED = 25  # twins, since each takes many passes
 _DAYS, _SUPPRESSED = np.arange(14, 911, 14), 182
 
 
@@ -37,7 +39,6 @@ def suppressed() -> Iterator[tuple]:
         "`filter`": lambda: jc.filter(system, data),
         "`filter`, `UKF`": lambda: jc.filter(system, data, method=jc.UKF()),
         "`filter`, `Window`": lambda: jc.filter(system, data, censoring=jc.Window()),
-        "`smooth(iterations=10)`": lambda: jc.smooth(system, data, iterations=10),
     }
     for name, run in runs.items():
         covered = covers(run().outputs["rna"], twins.outputs["rna"])[:, late]
@@ -54,9 +55,10 @@ def peaks() -> Iterator[tuple]:
 def doubts() -> Iterator[tuple]:
     """The share of subjects in doubt, and how well the outputs' 95% intervals cover for them and for the rest."""
     for name in ("biphasic", "oscillator", "pk", "hiv6", "hiv", "hcv", "influenza"):
-        system, twins = getattr(jc.models, name)(), jc.models.twin(name, key=0, n=COUNT // 2)
-        cells, output = [], list(system.model.outputs)[-1]
-        for result in (jc.filter(system, twins.data), jc.smooth(system, twins.data, iterations=30)):
+        system, cells = getattr(jc.models, name)(), []
+        for count, verb in ((COUNT, jc.filter), (_SMOOTHED, functools.partial(jc.smooth, iterations=30))):
+            twins, output = jc.models.twin(name, key=0, n=count), list(system.model.outputs)[-1]
+            result = verb(system, twins.data)
             doubted = np.array([bool(one.doubts) or not one.converged for one in result])
             covered = covers(result.outputs[output], twins.outputs[output]).mean(1)
             cells += [f"{doubted.mean():.1%}"]
