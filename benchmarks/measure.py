@@ -1,6 +1,7 @@
 """Timing, child processes and tables, for the other benchmarks."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -33,7 +34,8 @@ def in_child(module: str, function: str, *args: Any, cores: int | None = None) -
         "peak = [line for line in open('/proc/self/status') if line.startswith('VmHWM')][0].split()[1]\n"
         "print(json.dumps([result, int(peak) / 1024]))"
     )
-    done = subprocess.run([sys.executable, "-c", program], stdout=subprocess.PIPE, text=True, check=True)
+    cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run([sys.executable, "-c", program], env=cold, stdout=subprocess.PIPE, text=True, check=True)
     return tuple(json.loads(done.stdout.splitlines()[-1]))
 
 

@@ -5,6 +5,7 @@ import warnings
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import pytest
 from scipy import optimize, special, stats
 
@@ -129,6 +130,40 @@ def test_a_spread_that_runs_to_zero_is_named_and_one_that_starts_there_does_not_
     assert found.converged and len(found.notes) == 1
     assert found.estimates["level"].sd == pytest.approx(10 ** best.x[2] / np.sqrt(120), rel=0.15)
     assert_near(jc.fit(levels(spread=1e-3), batch(LOGS), free=FREE), maximum(exact).x)
+
+
+def test_an_optimiser_of_the_users_own_arrives_and_a_prior_holds_a_spread_from_zero():
+    assert_near(jc.fit(levels(), batch(LOGS), free=FREE, optimizer=optax.adam(0.05)), maximum(exact).x)
+    logs, priors = LOGS - ETAS - 0.8 * NOISE.mean(1, keepdims=True), {"track.level.sd": jc.Prior(sd=2)}
+    best = maximum(lambda point: exact(point, logs) - (point[1] - np.log10(0.25)) ** 2 / 8)
+    assert means(jc.fit(levels(), batch(logs), free=FREE, priors=priors))[1] == pytest.approx(best.x[1], abs=0.2)
+
+
+class Begun(Level):
+    outputs = {"y": jc.Identity()}
+
+    def start(self, u):
+        return {"x": 100.0}
+
+    def observe(self, t, x, u):
+        return {"y": self.level * x.x * (t > 1)}
+
+    def noise(self, t, y, u):
+        return {"y": y.y}
+
+    def breaks(self):
+        return [1.0]
+
+
+def test_a_proportional_error_at_a_prediction_of_zero_and_a_state_from_start():
+    system = jc.System(Begun(level=1.0), initial={"x": jc.Prior(sd=10)}, observation_sd={"y": 0.01})
+    rows = {"zero": [0, 110.0], "missing": [np.nan, 110.0], "positive": [5, 110.0]}
+    data = jc.Data.stack([jc.Data([0, 2], {"y": y}, inputs={"fault": 0}) for y in rows.values()], rows)
+    with warnings.catch_warnings(action="ignore"):
+        found = jc.fit(system, data, free=["observation_sd"], steps=0)
+    assert "'positive' is left out" in found.notes[0]
+    assert found.log_likelihood == pytest.approx(2 * stats.norm.logpdf(110, 100, np.hypot(10, 1.1)), abs=0.05)
+    np.testing.assert_allclose(found.individuals()["median"], [109.9, 109.9, np.nan], atol=0.3)
 
 
 def test_a_bounded_prior_is_normalised():

@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from .._base.errors import InputError
+import numpy as np
+
+from .._base.errors import InputError, SolverError
 from .._description.data import Data
 from .._description.system import System
 from .._fitting.fit_result import Fit
@@ -35,13 +37,17 @@ def run_fit(study: Study, data: Data, keywords: dict[str, Any], out: Path) -> Fi
         findings.details.append(Table("Correlations of the fitted values", ["", *found.names], rows))
     findings.files["fit.csv"] = csv_bytes(frame)
     if data.subjects is not None:
-        _add_checks(findings, found, study.level)
+        try:
+            _add_checks(findings, found, study.level)
+        except (InputError, SolverError, np.linalg.LinAlgError) as error:
+            findings.notes.append(f"The fit stands, but its checks could not be drawn. {error}")
     return findings
 
 
 def _add_checks(findings: Findings, found: Fit, level: float) -> None:
-    kinds = ["vpc", "predictions"]
-    if shrinkage := found.shrinkage:
+    drawn = found.likelihood == "sampled"  # or else the subjects' own values could take longer than the fit did
+    kinds = ["vpc"] + ["predictions"] * drawn
+    if shrinkage := drawn and found.shrinkage:
         kinds += ["individuals"] + ["covariates"] * bool(found._subjects().covariates())
         caption = "Above about 30%, a subject's own estimate says more of the cohort than of that subject."
         rows = [[name, round(100 * share)] for name, share in shrinkage.items()]

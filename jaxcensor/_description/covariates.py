@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -97,7 +98,7 @@ def adjusted(
 ) -> Array:
     """A parameter under its covariates: the shifts, then the powers."""
     if isinstance(effects, str):
-        return inputs[effects] + 0 * value
+        return jnp.broadcast_to(inputs[effects], jnp.shape(value))
     for name, effect in sorted(effects.items(), key=lambda item: isinstance(item[1], Power)):
         value = effect(value, scale, inputs[name])
     return value

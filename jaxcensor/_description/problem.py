@@ -242,8 +242,12 @@ class Problem:
         tracked = self.tracked.split(self.tracked.inverse(z[self.states.size :]))
         pinned = {name.removeprefix(PINNED): value for name, value in u.items() if name.startswith(PINNED)}
         model, covariates = replace(self.system.model, **(tracked | pinned)), self.system.covariates
-        scales = parameter_scales(model, covariates).items()
-        return replace(model, **{k: adjusted(getattr(model, k), scale, covariates[k], u) for k, scale in scales})
+        scales = parameter_scales(
+            model, [k for k, own in covariates.items() if k not in pinned or isinstance(own, dict)]
+        )
+        return replace(
+            model, **{k: adjusted(getattr(model, k), scale, covariates[k], u) for k, scale in scales.items()}
+        )
 
     @staticmethod
     def _call(

@@ -5,18 +5,20 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._description.estimate import tails
+from .._description.problem import Problem
 from .._description.system import System, output_layout
 from .._gaussian.mixture import Mixture
 from .._jobs.compiled import analyse_series
 from .._jobs.execution import Repeated
 from .._jobs.options import Options
 from .._jobs.packing import scaled_intervals
-from .._recursions.timeline import Series
+from .._recursions.timeline import Series, first_inputs
 from .._recursions.tracker import Settings
 from .marginal import Marginal
 from .solving import Solver, path_settings
@@ -45,6 +47,7 @@ class Cohort:
     vector: np.ndarray
     system: System
     options: Options
+    counted: np.ndarray | slice
     draws: Callable[[], Marginal]
 
     @functools.cached_property
@@ -74,15 +77,26 @@ class Cohort:
         spreads = np.sqrt(self.marginal.population(self.vector).normal.cov.diagonal())
         return dict(zip(self.names, (1 - np.nanstd(self.etas, axis=0) / spreads).tolist()))
 
+    def natural(self, points: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+        """Constants of these subjects in natural units. One with its median from `start` is drawn as an offset."""
+        problem, varying = Problem(self.system), self.marginal.varying
+        whole = np.tile(self.marginal.populations.whole(self.vector).normal.mean, (len(points), 1))
+        whole[:, varying] = points
+        if problem.uses_start:
+            inputs = jax.tree.map(lambda values: values[subjects], jax.vmap(first_inputs)(self.solver.series))
+            whole = np.asarray(jax.jit(jax.vmap(problem.begun))(whole, inputs))
+        return problem.layout.inverse(whole)[:, varying]
+
     def individuals(self, level: float) -> "DataFrame":
         import pandas as pd
 
         marginal, levels, edges = self.marginal, [0.5, *tails(level)], np.cumsum(self.marginal.groups.counts)[:-1]
-        own = zip(marginal.subjects, np.split(marginal.points, edges), np.split(marginal.weights(self.vector), edges))
-        ends = np.full((3, len(self.subjects), len(marginal.varying)), np.nan)
+        values = self.natural(marginal.points, marginal.groups.each(marginal.subjects))
+        own = zip(marginal.subjects, np.split(values, edges), np.split(marginal.weights(self.vector), edges))
+        ends = np.full((3, len(self.subjects), len(self.names)), np.nan)
         for subject, points, weights in own if self.names else ():
-            ends[:, subject, marginal.varying] = np.quantile(points, levels, 0, weights=weights, method="inverted_cdf")
-        natural = marginal.populations.layout.inverse(ends)[..., marginal.varying].reshape(3, -1)
+            ends[:, subject] = np.quantile(points, levels, 0, weights=weights, method="inverted_cdf")
+        natural = ends.reshape(3, -1)
         labels = {"subject": np.repeat(self.subjects, len(self.names)), "name": self.names * len(self.subjects)}
         return pd.DataFrame(labels | dict(zip(("median", "lower", "upper"), natural)) | {"eta": self.etas.ravel()})
 
@@ -93,8 +107,11 @@ class Cohort:
 
     @functools.cached_property
     def readings(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their ends on the scales, as they were reported, each of shape (subjects, rows, outputs)."""
-        return scaled_intervals(self.system, self.solver.job.data, Mixture())
+        """Their ends as reported, on the scales, each of shape (subjects, rows, outputs); open if left out."""
+        lower, upper = scaled_intervals(self.system, self.solver.job.data, Mixture())
+        counted = np.zeros((len(lower), 1, 1), bool)
+        counted[self.counted] = True
+        return np.where(counted, lower, -np.inf), np.where(counted, upper, np.inf)
 
     def predictions(self) -> tuple[np.ndarray, np.ndarray]:
         """For the typical subject, and from each one's own constants."""
@@ -139,7 +156,8 @@ def _check(times: np.ndarray, lower: np.ndarray, upper: np.ndarray, drawn: np.nd
         found = np.zeros((*values.shape[:-1], 4, len(bins)))
         for index, own in enumerate(bins):
             percentiles = np.nanpercentile(values[..., own], _PERCENTILES, axis=-1, method="inverted_cdf")
-            found[..., index] = np.stack([*percentiles, np.mean(values[..., own] < limit, axis=-1)], -1)
+            under = (values[..., own] < limit).sum(-1) / np.maximum((~np.isnan(values[..., own])).sum(-1), 1)
+            found[..., index] = np.stack([*percentiles, under], -1)
         return found
 
     observed, bands = (

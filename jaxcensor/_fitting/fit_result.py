@@ -71,8 +71,8 @@ class Fit:
       the standard error on its scale, which for a standard deviation is log10.
     - `correlation`: of the estimates, shape (n, n), ordered as `names`.
     - `notes`: sentences that name what the data cannot determine. Such a quantity's `sd` is NaN.
-    - `converged`: whether a further Newton step would gain under 0.01, and a small step in any one quantity under
-      0.001. `steps`: how many the optimiser took.
+    - `converged`: whether a further Newton step would gain under 0.01, and for the filter's likelihood a small step in
+      any one quantity under 0.001. `steps`: how many the optimiser took.
     - `readings`: how many there were, censored ones included, which `bic` uses.
     - `likelihood`: `"filter"` or `"sampled"`. `monte_carlo_error`: by free name, on its scale, and for
       `"log_likelihood"`; 0 for the filter's.

@@ -37,11 +37,21 @@ class Rounds(Strategy):
         self.best: tuple[Found, Marginal, int, bool] | None = None  # and its draws, their count, and if it settled
 
     def descend(self, start: np.ndarray, held: int | None = None) -> Found:
-        point, steps, settled = start, 0, False
-        count = self.fewest if held is None or self.best is None else self.best[2]
+        point, steps, settled, marginal = start, 0, False, None
+        count, kept = self.fewest * (1 if self.steps else 8), 0
+        if held is not None and self.best is not None:
+            count, kept = self.best[2], len(self.best[1].subjects)
         for _ in range(_MOST_ROUNDS):
-            if (marginal := self._drawn(point, count, held)) is None:
-                return Found(point, np.inf, steps)
+            # A subject that fails drops out of the sum, which would pass for a gain.
+            if (drawn := self._drawn(point, count, held)) is None or len(drawn.subjects) < kept:
+                if marginal is None:
+                    return Found(point, np.inf, steps)
+                self.objective.use(marginal)
+                self.objective.failures += 1
+                point, settled = 0.5 * (point + marginal.centre), False
+                found = Found(point, self.objective(point)[0], steps)
+                continue
+            marginal, kept = drawn, len(drawn.subjects)
             before, slope = self.objective(point)
             found, moved = self._climbed(marginal, held, self.steps - steps, count > self.fewest)
             point, steps, gain, used = found.point, steps + found.steps, before - found.value, count
@@ -51,6 +61,7 @@ class Rounds(Strategy):
                 continue
             # Near zero the log-likelihood is linear in a variance, so the slope says all that is left to gain.
             fading = self.in_prior & self.spreads & (moved < -_FREE) & (slope < 0.1 * 2 * np.log(10))
+            fading &= self.objective.precision == 0
             if fading.any() and steps < self.steps:
                 point = np.where(fading, self.start - _GONE, point)
                 continue
@@ -63,7 +74,7 @@ class Rounds(Strategy):
             if steps >= self.steps or (settled and count == used):
                 break
         found = found._replace(steps=steps)  # pyright: ignore
-        if held is None and (self.best is None or found.value < self.best[0].value):
+        if held is None and (self.best is None or (-kept, found.value) < (-len(self.counted()), self.best[0].value)):
             self.best = found, marginal, used, settled  # pyright: ignore
         return found
 
@@ -105,7 +116,8 @@ class Rounds(Strategy):
             ) * moving
 
         units, tolerance = reach / np.sqrt(subjects), 0.002 if fine else 0.1
-        units, tolerance = (units, tolerance) if self.scaled else (self.units, self.tolerance)
+        if not self.scaled:  # a user's optimiser was tuned for the usual units, and must leave steps for later rounds
+            units, tolerance, steps = self.units, max(self.tolerance, 1e-4), min(steps, max(self.steps // 15, 10))
         found = minimise(walled, centre, units, 0 * moving > 0, self.optimizer, steps, tolerance, lambda _: None)
         point, effective = found.point, marginal.groups.effective(marginal.weights(centre))
         while np.quantile(marginal.groups.effective(marginal.weights(point)) / effective, 0.1) < 0.15:
@@ -156,10 +168,14 @@ class Rounds(Strategy):
     def revive(self, best: Found) -> Found:
         for index in np.flatnonzero(self.negligible(best := self.settle(best)) & (best.steps < self.steps)).tolist():
             trials = {}
-            for value in np.arange(self.start[index] - 0.5, max(self.start[index], 0.0) + 0.1, 0.5)[-6:]:
+            for value in self.start[index] + np.arange(-0.5, 4.1, 0.5):
                 trial = self.moved(best.point, index, value)
-                if self._drawn(trial, 4 * self.fewest, None, derivatives=False) is not None:
-                    trials[self.objective(trial)[0]] = trial
+                drawn = self._drawn(trial, 4 * self.fewest, None, derivatives=False)
+                if drawn is None or len(drawn.subjects) < len(self.counted()):
+                    break
+                trials[self.objective(trial)[0]] = trial
+                if self.objective(trial)[0] > min(best.value, *trials) + 2:
+                    break
             if trials and min(trials) < best.value - 0.3:
                 self.descend(trials[min(trials)])
             best = self.settle(best)
@@ -176,6 +192,12 @@ class Rounds(Strategy):
         assert self.best is not None
         total, gradient = self.best[1].errors(best.point)
         return total, found.cov @ gradient @ found.cov
+
+    def obstacle(self) -> str:
+        failures = self.drawer.failures[self.drawer.failures[:, 0] > 0]
+        return (
+            describe_failure(*failures[0]) if len(failures) else None
+        ) or "No subject has a reading that it can explain."
 
     def counted(self) -> np.ndarray:
         assert self.best is not None

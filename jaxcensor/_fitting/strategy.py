@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.errors import check_names, warn
 from .._description.layout import Layout
+from .._jobs.reporting import analyse as analyse_job
 from .curvature import Curvature, analyse, hessian
 from .fit_result import PROFILE_DEPTH, Profile
 from .objective import Objective
@@ -96,6 +97,10 @@ class Strategy:
     def sampling_errors(self, best: Found, found: Curvature) -> tuple[float, np.ndarray]:
         """The Monte Carlo sd of the log-likelihood, and the Monte Carlo covariance of the estimates."""
         return 0.0, 0 * found.cov
+
+    def obstacle(self) -> str:
+        """Why no search could start."""
+        return analyse_job(self.objective.job, "filter").error or "The gradient of the log-likelihood is not finite."
 
     def counted(self) -> np.ndarray | slice:
         """The subjects whose readings the fit rests on."""

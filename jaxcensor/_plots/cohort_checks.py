@@ -21,7 +21,8 @@ _MOST = 6  # outputs, constants or covariates
 
 def plot_individuals(cohort: Cohort, level: float) -> Figure:
     table, names, layout = cohort.individuals(level).dropna(), _varying(cohort, 12), cohort.marginal.populations.layout
-    typical = layout.inverse(cohort.marginal.populations.whole(cohort.vector).normal.mean)[cohort.marginal.varying]
+    centre = cohort.marginal.population(cohort.vector).normal.mean
+    typical = np.median(cohort.natural(np.tile(centre, (len(cohort.subjects), 1)), np.arange(len(cohort.subjects))), 0)
     scales, columns = np.array(_scales(layout))[cohort.marginal.varying], min(len(names), 2)
     sheet, legend = Sheet(math.ceil(len(names) / columns), columns, (7.3 / columns - 0.76, 1.6), True), {}
     for index, name in enumerate(names):

@@ -127,8 +127,12 @@ class PathTracker:
         sd = jnp.maximum(predictions.sd, epsilon() * jnp.abs(value) + float(jnp.finfo(value.dtype).tiny) ** 0.25)
         correlation = self.problem.system.observation_correlation
         uniforms = None if correlation is None else uniforms
+        # A proportional error vanishes before the first dose. A reading of 0 is then certain: its density counts as 1.
+        certain = (predictions.sd == 0) & (value == 0) & (row.lower == row.upper)[:, None]
+        sd = jnp.where(certain, (2 * jnp.pi) ** -0.5, sd)
         gained = row_log_likelihood(value, sd, correlation, row.lower, row.upper, uniforms)
-        return jnp.where((predictions.zero & (row.lower > -jnp.inf)[:, None]).any(0), -jnp.inf, gained)
+        impossible = (predictions.zero & (row.lower > -jnp.inf)[:, None]) | (certain & (row.lower != 0)[:, None])
+        return jnp.where(impossible.any(0), -jnp.inf, gained)
 
     def predictions(self, cloud: Cloud, row: Row, noise: Noise) -> Predictions:
         def one(z: Array) -> Predictions:

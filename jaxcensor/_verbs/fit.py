@@ -16,7 +16,7 @@ from .._description.data import Data
 from .._description.estimate import Estimate
 from .._description.named import Named
 from .._description.problem import Problem
-from .._description.system import Prior, System, output_layout
+from .._description.system import Prior, System, output_layout, state_layout, tracked_layout
 from .._fitting.cohort import Cohort
 from .._fitting.drawing import Drawer
 from .._fitting.fit_result import Fit
@@ -34,7 +34,6 @@ from .._jobs.batches import progress_bar
 from .._jobs.job import Job, prepare, repeat
 from .._jobs.options import Client, Devices, Key, Options
 from .._jobs.packing import scaled_intervals
-from .._jobs.reporting import analyse
 from .._methods.moments import GaussianMethod
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
@@ -44,6 +43,7 @@ if TYPE_CHECKING:
     from optax import GradientTransformation
 
 _IMPRECISE = 0.15  # a Monte Carlo error, in standard errors
+_MOST_VARYING = 12  # constants, for the sampled likelihood to be the default
 _FOR_SUBJECTS = 512  # draws
 
 
@@ -79,9 +79,9 @@ def fit(
       their scale, so sds keep their ratio, and the estimate is the first one's.
     - `likelihood`: `"sampled"` averages each subject's likelihood over draws of its constants, which is exact.
       `"filter"` takes the filter's, which is linearised. The default is the first for a batch in which some constant
-      has a spread, unless the model is linear. The same call gives the same answer.
+      has a spread, up to twelve of them, unless the model is linear. The same call gives the same answer.
     - `optimizer`: any Optax optimiser; L-BFGS by default. It stops after `steps`, or once the log-likelihood changes by
-      less than `tolerance`.
+      less than `tolerance`. The sampled likelihood is climbed in at most 60 rounds, to a precision of its own.
     - `priors`: a `Prior` for any free name, with its sd on the estimate's scale.
     - `starts`: how many searches to make. Those after the first start at random about it, drawn by `key`.
 
@@ -113,8 +113,7 @@ def fit(
             )
         best = min(found, key=lambda one: one.value)
         if not np.isfinite(best.value):
-            reason = analyse(job, "filter").error or "The gradient of the log-likelihood is not finite."
-            raise SolverError(f"fit cannot start from the system's values. {reason}")
+            raise SolverError(f"fit cannot start from the system's values. {search.obstacle()}")
         best = search.settle(search.revive(best))
     search.report = lambda value: None
     outcome = _conclude(search, best, used, functools.cache(lambda: _cohort(search, best, drawer(), chosen)))
@@ -124,11 +123,18 @@ def fit(
 
 
 def _chosen_likelihood(job: Job, asked: str | None) -> str:
+    system, layout = job.system, state_layout(job.system) + tracked_layout(job.system)
+    varying = np.asarray(layout.join({name: prior.sd for name, prior in (system.initial | system.track).items()})) > 0
+    correlation = system.initial_correlation
+    singular = (
+        correlation is not None and (np.linalg.eigvalsh(np.asarray(correlation)[varying][:, varying]) < 1e-8).any()
+    )
     if asked is not None:
         check_names("likelihood", [asked], ("filter", "sampled"))
+        if asked == "sampled" and singular:
+            raise InputError("The sampled likelihood needs an initial_correlation in which no constant fixes another.")
         return asked
-    system = job.system
-    if job.data.subjects is None or not any(np.any(prior.sd) for prior in (system.initial | system.track).values()):
+    if job.data.subjects is None or singular or not 0 < varying.sum() <= _MOST_VARYING:
         return "filter"
     series, linear = jax.tree.map(lambda array: array[0], job.part(slice(0, 1)).pack().series), []
     eqx.filter_eval_shape(lambda system, series: linear.append(is_linear(Problem(system), series)), system, series)
@@ -141,6 +147,8 @@ def _drawer(job: Job, space: Space, options: Options) -> Drawer:
 
 
 def _cohort(search: Strategy, best: Found, drawer: Drawer, options: Options) -> Cohort:
+    drawer.solver.client, options = None, dataclasses.replace(options, client=None)  # which may be closed by now
+
     def draws() -> Marginal:
         if isinstance(search, Rounds) and search.best is not None:
             return search.best[1]
@@ -148,9 +156,8 @@ def _cohort(search: Strategy, best: Found, drawer: Drawer, options: Options) -> 
             raise SolverError("The model fails for every draw of every subject.")
         return found
 
-    return Cohort(
-        drawer.solver, best.point, search.space.write(search.objective.job.system, best.point), options, draws
-    )
+    system = search.space.write(search.objective.job.system, best.point)
+    return Cohort(drawer.solver, best.point, system, options, search.counted(), draws)
 
 
 def _readings(job: Job, subjects: np.ndarray | slice) -> tuple[int, float]:
