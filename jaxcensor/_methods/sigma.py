@@ -13,7 +13,7 @@ from .._base.arrays import constant, epsilon
 from .._base.errors import InputError
 from .._gaussian import quadrature
 from .._gaussian.belief import Affine, Gaussian
-from .._gaussian.linalg import diagonal, factorise, permuted
+from .._gaussian.linalg import diagonal, factorise, permuted, ratio
 from .._tuned import matmul
 from .interval import Interval
 from .moments import GaussianMethod, tangent
@@ -33,10 +33,12 @@ class SigmaMethod(GaussianMethod):
         self.nodes(size)
 
     def linearise(self, function: Callable[[Array], Array], belief: Gaussian, outputs: int | None = None) -> Affine:
+        return self._regressed(function, belief, tangent(function, belief.mean, outputs))
+
+    def _regressed(self, function: Callable[[Array], Array], belief: Gaussian, linear: Affine) -> Affine:
         # Only what the tangent leaves over is regressed. Where the belief has no spread the tangent then stands, which
         # is the right limit, and a linear function is matched exactly whatever rounding does to the covariance.
         nodes, weights = self.nodes(len(belief.mean))
-        linear = tangent(function, belief.mean, outputs)
         factor, whitener = factorise(belief.cov, 100 * (epsilon() ** 0.5 * belief.mean) ** 2)
         offsets = self._spread(factor, nodes)
         images = jax.vmap(function, 1, 1)(belief.mean[:, None] + offsets) - linear.value[:, None]
@@ -50,11 +52,18 @@ class SigmaMethod(GaussianMethod):
         # with their nonlinear effects, divided by its own small sd, and the equations turn stiff.
         order = interval.problem.sources_first()
         back, states = np.argsort(order), interval.problem.states.size
-        # Rates are exponential in states on a log scale. Across too many e-folds the equations for the moments blow up.
-        reach = np.linalg.norm(self.nodes(len(order))[0], axis=0).max() * interval.problem.layout.folds() / _MOST_FOLDS
-        cov = belief.cov / jnp.maximum((diagonal(belief.cov) * constant(reach**2)).max(), 1.0)
-        turned = Gaussian(permuted(belief.mean, order), permuted(permuted(cov, order), order, 1))
-        affine = self.linearise(lambda z: interval.drift(elapsed, permuted(z, back)), turned, states)
+        turned = Gaussian(permuted(belief.mean, order), permuted(permuted(belief.cov, order), order, 1))
+
+        def drift(z: Array) -> Array:
+            return interval.drift(elapsed, permuted(z, back))
+
+        # Rates are exponential in those states on a log scale that they depend on. Across too many e-folds of those,
+        # the equations for the moments blow up.
+        linear, folds = tangent(drift, turned.mean, states), interval.problem.layout.folds()[order]
+        effects, radius = jnp.abs(linear.slope).sum(0), np.linalg.norm(self.nodes(len(order))[0], axis=0).max()
+        reach = constant(radius * folds / _MOST_FOLDS) * ratio(effects, effects + epsilon() ** 0.5 * effects.sum())
+        turned = turned._replace(cov=turned.cov / jnp.maximum((diagonal(turned.cov) * reach**2).max(), 1.0))
+        affine = self._regressed(drift, turned, linear)
         return affine._replace(point=belief.mean, slope=permuted(affine.slope, back, 1))
 
     def _spread(self, matrix: Array, nodes: np.ndarray) -> Array:

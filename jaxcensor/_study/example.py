@@ -72,6 +72,8 @@ def example_study(name: str) -> str:
 def _toml(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, str):
+        return f'"{value}"'
     if np.ndim(value) == 0:
         return f"{float(value):.7g}".replace("e+0", "e").replace("e-0", "e-")
     lines = textwrap.wrap(", ".join(map(_toml, value)), 100)

@@ -62,7 +62,7 @@ def test_an_example_spells_out_the_ready_system_and_design(load, name):
         ours, theirs = (jax.tree.leaves(getattr(system, field)) for system in (study.system, ready))
         if field == "model":
             ours, theirs = (
-                [getattr(s.model, key) for key in vars(ready.model) if key not in ready.track]
+                [getattr(s.model, key) for key in vars(ready.model) if key not in (*ready.track, "error")]
                 for s in (study.system, ready)
             )
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)
