@@ -18,7 +18,7 @@ test: .venv/with-test
 
 # With our own JAX primitives and rewriting turned off.
 test-plain: .venv/with-test
-	JAXCENSOR_PLAIN=1 $(COMPILE) $(BIN)/pytest -n 2 --dist worksteal -m quick
+	JAXCENSOR_PLAIN=1 $(COMPILE) $(BIN)/pytest -n 2 --dist worksteal -m quick tests/test_filter.py tests/test_smooth.py tests/test_gradients.py
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -37,7 +37,8 @@ def errors(
     system, rows = banks.poor_start(parameters), banks.DAYS % spacing == 0
     readings = [{name: np.append(np.nan, one.intervals(name)[0][rows]) for name in one.outputs} for one in twins.data]
     data = jc.Data.stack([jc.Data(np.append(0, banks.DAYS[rows]), values, inputs=banks.THERAPY) for values in readings])
-    time, result = seconds(lambda: jc.filter(system, data.censor(below=banks.LIMIT if censored else {}), method=method))
+    data = data.censor(below=banks.LIMIT if censored else {})
+    time, result = seconds(lambda: jc.filter(system, data, method=method, censoring=jc.Window()))
     start = {name: float(prior.median) for name, prior in jc.models.hiv6().initial.items()}
     truth = {name: np.insert(path[:, rows], 0, start[name], axis=1) for name, path in twins.states.items()}
     truth |= {name: np.asarray(getattr(system.model, name)) for name in system.track} | {

@@ -26,7 +26,7 @@ def long_series(rows: int, verb: str) -> float:
 
 def _final_alpha(drawn: jc.Simulation) -> np.ndarray:
     return (
-        jc.filter(jc.models.oscillator(), drawn.data.censor(below={"y": 0}), progress=False)
+        jc.filter(jc.models.oscillator(), drawn.data.censor(below={"y": 0}), censoring=jc.Window(), progress=False)
         .parameters["alpha"]
         .mean[:, -1]
     )

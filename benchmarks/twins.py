@@ -34,7 +34,7 @@ def rules() -> Iterator[tuple]:
     for title, system, twins, data in studies():
         output = list(system.model.outputs)[-1]
         lower, upper = data.intervals(output)
-        for rule in RULES:
+        for rule in (rule for rule in RULES if output == "y" or rule != jc.Joint()):  # which is slow
             result = jc.filter(system, data, censoring=rule)
             estimate = result.outputs[output]
             error = np.abs(estimate.mean - estimate.scale.forward(twins.outputs[output]))[lower < upper]

@@ -224,7 +224,7 @@ class Well(jc.Model):
     [((1, 0, 0), 0, 10), ((1, -1, 0), 0, 20), ((0, 0, 1), 6, 40), ((0, 50, 0), 0, 30)],
     ids=str,
 )
-def test_paths_reach_the_stationary_density(source, shape, start, time):
+def test_paths_reach_the_stationary_density(optimised, source, shape, start, time):
     system = known(Well(**dict(zip(("cubic", "linear", "saturating"), shape))), {"x": 1.0}, x=float(start))
     grid = np.linspace(-15, 15, 30001)
     density = np.exp(-2 * np.dot(shape, [grid**4 / 4, grid**2 / 2, np.log(np.cosh(grid))]))
