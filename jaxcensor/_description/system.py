@@ -145,6 +145,12 @@ def tracked_layout(system: System) -> Layout:
     return Layout.of(parameter_scales(system.model, system.track))
 
 
+def has_spread(system: System) -> np.ndarray:
+    """Which of the states and tracked parameters have a prior whose sd is above 0."""
+    spreads = {name: prior.sd for name, prior in (system.initial | system.track).items()}
+    return np.asarray((state_layout(system) + tracked_layout(system)).join(spreads)) > 0
+
+
 def output_layout(system: System) -> Layout:
     return Layout.of(system.model.outputs)
 

@@ -4,7 +4,6 @@ The path is solved again in pieces, each short enough that a parabola through it
 An interval's process noise is spread evenly over it.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -120,9 +119,6 @@ class _Walker(PathTracker):
 
         _, walk, span = lax.while_loop(running, attempt, (zero, walk, Span(jnp.int32(0), step, zero, jnp.int32(0))))
         return walk if self.target is None else walk._replace(cloud=self.target[:, None]), span, None
-
-    def jump(self, walk: _Walk, function: Callable[[Array], Array]) -> tuple[_Walk, None]:  # pyright: ignore
-        return super().jump(walk, function)  # pyright: ignore
 
     def update(self, walk: _Walk, row: Row, noise: Noise) -> Outcome[_Walk]:  # pyright: ignore
         """A row counts by itself, since no interval need follow it."""

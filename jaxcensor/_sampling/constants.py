@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._description.problem import Given, Problem
-from .._description.system import System, state_layout, tracked_layout
+from .._description.system import System, has_spread, state_layout, tracked_layout
 from .._gaussian.linalg import covariance, factorise
 from .._jobs import batches
 from .._jobs.compiled import call
@@ -41,9 +41,7 @@ class Subject:
     @functools.cached_property
     def uncertain(self) -> np.ndarray:
         """Which coordinates of the start have a spread. A point has one entry for each."""
-        priors = {**self.system.initial, **self.system.track}
-        layout = state_layout(self.system) + tracked_layout(self.system)
-        return np.asarray(layout.join({name: prior.sd for name, prior in priors.items()})) > 0
+        return has_spread(self.system)
 
     def paths(self, points: np.ndarray, seeds: np.ndarray, effort: Effort, whole: bool, ahead: bool = False) -> Drawn:
         """For each point, with `ahead` as a function of the point. The same point and seed give the same path."""

@@ -16,7 +16,7 @@ from .._description.data import Data
 from .._description.estimate import Estimate
 from .._description.named import Named
 from .._description.problem import Problem
-from .._description.system import Prior, System, output_layout, state_layout, tracked_layout
+from .._description.system import Prior, System, has_spread, output_layout
 from .._fitting.cohort import Cohort
 from .._fitting.drawing import Drawer
 from .._fitting.fit_result import Fit
@@ -123,8 +123,7 @@ def fit(
 
 
 def _chosen_likelihood(job: Job, asked: str | None) -> str:
-    system, layout = job.system, state_layout(job.system) + tracked_layout(job.system)
-    varying = np.asarray(layout.join({name: prior.sd for name, prior in (system.initial | system.track).items()})) > 0
+    system, varying = job.system, has_spread(job.system)
     correlation = system.initial_correlation
     singular = (
         correlation is not None and (np.linalg.eigvalsh(np.asarray(correlation)[varying][:, varying]) < 1e-8).any()
