@@ -10,6 +10,7 @@ exclude_docs: "*.py"
 nav:
   - index.md
   - first-model.md
+  - doses.md
   - draws.md
   - data-files.md
   - study-file.md

@@ -39,7 +39,7 @@ def entries() -> Iterator[tuple[str, str | None]]:
                 fields = [field.name for field in dataclasses.fields(value) if field.name[0] != "_"]
                 yield f"{name}.{{{', '.join(fields)}}}", "Its fields."
             ours = [] if issubclass(value, jc.Model) and value is not jc.Model else value.__mro__
-            if value in (*RETURNED, jc.Data, jc.Online, jc.Model, jc.Log10):
+            if value in (*RETURNED, jc.Data, jc.Dose, jc.Online, jc.Model, jc.Log10):
                 for member in sorted(
                     {key for base in ours if base.__module__.startswith("jaxcensor") for key in vars(base)}
                 ):

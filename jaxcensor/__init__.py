@@ -3,13 +3,14 @@
 from ._base.errors import InputError, SolverError
 from ._description.covariates import Power, Shift
 from ._description.data import Data
+from ._description.doses import Dose
 from ._description.estimate import Estimate
 from ._description.layout import Values
 from ._description.model import Model, parameter
 from ._description.results import Result, Simulation
 from ._description.scales import Identity, Log, Log10, Logit, Tangent
 from ._description.system import Prior, System
-from ._description.treatment import Dose, Steps
+from ._description.treatment import Steps
 from ._discovery.discovery import Discovery
 from ._discovery.library import Functions, Polynomial
 from ._discovery.sparse_model import SparseModel

@@ -56,3 +56,4 @@ class Failure(enum.IntEnum):
     OUTPUT = 4  # an output was not finite on its scale
     IMPOSSIBLE = 5  # a reading had probability zero
     ORDER = 6  # traced times ran backwards
+    DOSE = 7  # its timing made no sense, or its steady state was not found

@@ -12,11 +12,13 @@ import numpy as np
 from .._base.arrays import pad
 from .._base.errors import InputError
 from .._description.data import Data
+from .._description.doses import Dose
 from .._description.model import replace
 from .._description.results import Result
-from .._description.treatment import Dose, Steps
+from .._description.treatment import Steps
 from .._gaussian.censoring import Window
 from .._jobs.batches import progress_bar
+from .._readers.cells import subject_labels
 from .._report.findings import Findings
 from .._study import Study, treated
 from .._verbs.online import Online
@@ -67,6 +69,9 @@ class Continuation:
             kinds = ("one series", "subjects") if data.subjects else ("a cohort", "no subject column")
             raise InputError(f"{self.resume} holds {kinds[0]}, but {self.data} has {kinds[1]}.")
         self.notes |= {"data": digest.hexdigest(), "doses": [_plain(dose) for dose in study.treatment.doses]}
+        for old, plain in zip(saved := list(self.states), subject_labels(saved)):  # 1.0, as release 0.1 kept it, is 1
+            if plain not in self.states:
+                self.states[plain] = self.states.pop(old)
         new, results = [label for label in labels if label not in self.states], []
         with progress_bar("Filtering", len(labels), data.subjects is not None) as advance:
             for label, series in zip(labels, [data] if data.subjects is None else data):
@@ -107,7 +112,7 @@ class Continuation:
         else:
             treatment = dataclasses.replace(treatment, doses=fresh)
             inputs = {name: _from_first_row(steps, series) for name, steps in series.inputs.items()}
-            series = replace(series, inputs=inputs)
+            series = series if self.study.declarations.get("carry") == "backward" else replace(series, inputs=inputs)
         later, result = _throwing(online, False).extend(treated(series, treatment))
         if result.ok:
             self.states[label] = _throwing(later, True)
@@ -115,7 +120,8 @@ class Continuation:
 
 
 def _plain(dose: Dose) -> list[Any]:
-    return [float(dose.time), float(dose.amount), dose.state, float(dose.duration)]
+    further = [repr(dose)] * (dose.rate is not None or dose.steady_state > 0)
+    return [float(dose.time), float(dose.amount), dose.state, float(dose.duration), *further]
 
 
 def _throwing(online: Online, throw: bool) -> Online:

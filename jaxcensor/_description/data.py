@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from .._base import limits
 from .._base.arrays import AnyArray, as_floats, is_traced, missing_as_nan, namespace, pad
 from .._base.errors import InputError, check_names
+from .doses import NO_DOSES, RESET, Dose, DoseTable, pad_doses, tabulate, untabulate, with_columns
 from .model import replace
 from .subjects import Rows, as_subjects
-from .treatment import Dose, DoseTable, Steps, as_inputs, pad_doses, pad_steps, tabulate, untabulate
+from .treatment import Steps, as_inputs, pad_steps, positions
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -154,7 +155,7 @@ class Data(Rows):
 
         The columns are `subject` for a batch, `time`, `t0` if the data have one, the outputs and the inputs. An array
         has a column for each element, such as `y[0]`. Doses and the switches of inputs have rows of their own, marked
-        by `evid` 1 and 2. To read inputs back, name their columns in `inputs`.
+        by `evid` 1 and 2, and resets by 3. To read inputs back, name their columns in `inputs`.
         """
         from .._readers import to_frame
 
@@ -172,7 +173,7 @@ class Data(Rows):
                 lines[-1] += f", {missing} missing"
         lines += [f"  input {name}" for name in self.inputs]
         counts = {state: np.isfinite(table.time).sum() for state, table in self._doses.items()}
-        lines += [f"  {count} dose{'s' * int(count > 1)} into {state}" for state, count in counts.items() if count]
+        lines += [f"  {counted_doses(count, state)}" for state, count in counts.items() if count]
         return "\n".join(lines)
 
     def _column(self, given: Any, name: str) -> AnyArray:
@@ -198,6 +199,11 @@ class Data(Rows):
         }
         t0 = None if self.t0 is None or (not is_traced(self.t0) and np.isnan(self.t0)) else self.t0
         return replace(super()._first_rows(count), inputs=inputs, t0=t0)
+
+
+def counted_doses(count: int, state: str) -> str:
+    plural = "s" * int(count > 1)
+    return f"{count} reset{plural}" if state == RESET else f"{count} dose{plural} into {state}"
 
 
 def as_times(given: Any, what: str = "times") -> AnyArray:
@@ -260,7 +266,16 @@ def _alike(series: list[Data], labels: tuple[str, ...]) -> list[Data]:
         steps |= {name: max(steps.get(name, 0), len(value.times)) for name, value in one.inputs.items()}
         doses |= {name: max(doses.get(name, 0), len(table.time)) for name, table in one._doses.items()}
     any_t0, all_lines = any(one.t0 is not None for one in series), all(one._lines is not None for one in series)
-    no_doses = DoseTable(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, dtype=np.int32))
+    columns = dict.fromkeys(doses, NO_DOSES)
+    for one in series:
+        columns |= {name: with_columns(columns[name], table) for name, table in one._doses.items()}
+    placed = {name for one in series for name, value in one.inputs.items() if value._position is not None}
+
+    def switches(name: str, given: Steps) -> Steps:
+        return pad_steps(replace(given, _position=positions(given)) if name in placed else given, steps[name])
+
+    def table(name: str, given: dict[str, DoseTable]) -> DoseTable:
+        return pad_doses(with_columns(given.get(name, NO_DOSES), columns[name]), doses[name])
 
     def ends(given: dict[str, AnyArray]) -> dict[str, AnyArray]:
         return {name: pad(given.get(name, np.zeros((0, *shapes[name]))), rows, np.nan) for name in outputs}
@@ -278,8 +293,8 @@ def _alike(series: list[Data], labels: tuple[str, ...]) -> list[Data]:
                 outputs=outputs,
                 _lower=ends(one._lower),
                 _upper=ends(one._upper),
-                inputs={name: pad_steps(one.inputs[name], length) for name, length in steps.items()},
-                _doses={name: pad_doses(one._doses.get(name, no_doses), length) for name, length in doses.items()},
+                inputs={name: switches(name, one.inputs[name]) for name in steps},
+                _doses={name: table(name, one._doses) for name in doses},
                 t0=np.array(np.nan) if any_t0 and one.t0 is None else one.t0,
                 _lines=pad(one._lines, rows, np.nan) if all_lines else None,
             )

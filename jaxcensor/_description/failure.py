@@ -23,6 +23,11 @@ _MESSAGES = {
         "The reading at time {end:.12g} is impossible under the system, which leaves no uncertainty there that could "
         "explain it. Raise observation_sd or process_sd."
     ),
+    Failure.DOSE: (
+        "The dose near time {end:.12g} cannot be given. The model's lag and duration must not be negative, and a rate "
+        "or duration that the dose asks for must be positive. At steady state, the states must settle, as they do not "
+        "if elimination is saturated; and the model's lag and duration together may span four intervals at most."
+    ),
     Failure.ORDER: "Time runs backwards, from {begin:.12g} to {end:.12g}. Rows must be in order, and not before t0.",
 }
 

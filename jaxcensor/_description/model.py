@@ -84,9 +84,19 @@ class Model(_Base):
         """Optional: what a dose of `amount` adds to the state called `state`, in that state's natural units.
 
         `amount` is a scalar, and the result a scalar or of the state's shape.
-        While infusions into one state overlap, `amount` is their total.
+        `u` holds the inputs at the dose's own time, even if it lags or lasts.
         """
         return amount
+
+    def dose_timing(self, amount: Array, state: str, u: Values) -> Mapping[str, ArrayLike]:
+        """Optional: how a dose enters the state called `state`, as scalars under any of these keys.
+
+        - `"lag"`: the delay before it starts.
+        - `"duration"`: for a dose with no duration or rate of its own, or a rate of -2. `"rate"`: for a rate of -1.
+        - `"bioavailability"`: the share of `amount` that an infusion at a set rate must pass. By default it is
+          `dose(amount) / amount`, so give it if `dose` also converts units.
+        """
+        return {}
 
     def noise(self, t: Array, y: Values, u: Values) -> Mapping[str, ArrayLike]:
         """Optional: a factor on `observation_sd`, by output, at the prediction `y` in natural units.

@@ -25,6 +25,7 @@ from .scales import Identity
 from .system import Prior, System, output_layout, state_layout, tracked_layout
 
 Inputs = Mapping[str, Array]
+_TIMING = Layout.of(dict.fromkeys(("lag", "duration", "rate", "bioavailability"), Identity()))
 PINNED = "="  # an input called "=delta" overrides the parameter delta
 
 
@@ -96,14 +97,17 @@ class Problem:
 
     def prior(self) -> tuple[Array, Array]:
         """The prior's mean and sd. A state that takes its median from `start` is an offset from it, for `begin`."""
+        sds = {name: prior.sd for name, prior in self.priors.items()}
+        return self._held(self._medians(), self.fixed), self._held(self.layout.join(sds), 0.0)
+
+    def _medians(self) -> Array:
         means = {}
         for name, scale in self.layout:
             median = self.priors[name].median
             if median is None and name in self.system.track:
                 median = getattr(self.system.model, name)
             means[name] = 0.0 if median is None else scale.forward(median)
-        sds = {name: prior.sd for name, prior in self.priors.items()}
-        return self._held(self.layout.join(means), self.fixed), self._held(self.layout.join(sds), 0.0)
+        return self.layout.join(means)
 
     def bounds(self) -> tuple[Array, Array] | None:
         """The bounds of every coordinate on its scale, if any has some."""
@@ -156,29 +160,47 @@ class Problem:
         """The whole vector at t0, given a draw from `prior`."""
         return jnp.concatenate([self.begin(z, u), z[self.states.size :]]) if self.uses_start else z
 
-    def drift(self, t: Array | float, z: Array, u: Inputs, infusions: Mapping[str, tuple[Array, Array]]) -> Array:
-        """The rate of change of the states on their scales. An infusion is `(amount, rate)`."""
+    def renewed(self, z: Array, u: Inputs) -> Array:
+        """The medians of the initial states, for a subject with the tracked parameters of `z`."""
+        moving = self.states.size
+        return self.begin(jnp.concatenate([self._medians()[:moving], z[moving:]]), u)
+
+    def drift(self, t: Array | float, z: Array, u: Inputs, flows: Mapping[str, Array]) -> Array:
+        """The rate of change of the states on their scales, with these `flows` into them in natural units."""
         model, inputs = self._model(z, u), self._inputs(u)
         scaled = self._representable(z)
         natural, stretch = jax.jvp(self.states.inverse, (scaled,), (jnp.ones_like(scaled),))
         rates = self._call(
             model, "dynamics", (t, self._named(natural), inputs), self.states, "state", self.states.names
         )
-        for state, (amount, rate) in infusions.items():
-            amount = jnp.where(amount > 0, amount, 1.0)
-            rates[state] = rates[state] + model.dose(amount, state, inputs) * (rate / amount)
+        rates |= {state: rates[state] + flow for state, flow in flows.items()}
         return self.states.join(rates) * _reciprocal(stretch)
 
-    def dosed(self, z: Array, u: Inputs, boluses: Mapping[str, tuple[Array, Array]]) -> Array:
-        """The states, on their scales, after these boluses. Each is whether it is given, and its amount."""
-        model, inputs, parts = self._model(z, u), self._inputs(u), self.states.split(z)
+    def dose_effect(self, z: Array, u: Inputs, amount: Array, state: str) -> tuple[Array, dict[str, Array]]:
+        """What a dose adds to a state in natural units, and what the model says of its timing."""
+        timing = self._call(self._model(z, u), "dose_timing", (amount, state, self._inputs(u)), _TIMING, "key", ())
+        return self._added(z, u, amount, state), {key: jnp.asarray(value, dtype=float) for key, value in timing.items()}
+
+    def _added(self, z: Array, u: Inputs, amount: Array, state: str) -> Array:
+        added = with_finite_slopes(functools.partial(self._model(z, u).dose, amount, state, self._inputs(u)))
+        return jnp.broadcast_to(jnp.asarray(added, dtype=float), self.system.model.states[state].shape)
+
+    def dosed(self, z: Array, boluses: Mapping[str, tuple[Array, Array, Inputs]]) -> Array:
+        """The states, on their scales, after these boluses. Each is whether it is given, its amount and its inputs."""
+        additions = {}
+        for state, (given, amount, u) in boluses.items():
+            added = self._added(z, u, jnp.where(given, amount, 1.0), state)
+            # A dose of nothing adds nothing, but has a derivative.
+            additions[state] = given, jnp.where(amount > 0, added, jnp.nan_to_num(added - jax.lax.stop_gradient(added)))
+        return self.raised(z, additions)
+
+    def raised(self, z: Array, additions: Mapping[str, tuple[Array, Array]]) -> Array:
+        """The states, on their scales, with natural amounts added to some. Each comes with whether it is due."""
+        parts = self.states.split(z)
         for name, scale in self.states:
-            if name in boluses:
-                (given, amount), before = boluses[name], scale.inverse(parts[name])
-                added = with_finite_slopes(functools.partial(model.dose, jnp.where(given, amount, 1.0), name, inputs))
-                # A dose of nothing adds nothing, but has a derivative.
-                added = jnp.where(amount > 0, added, jnp.nan_to_num(added - jax.lax.stop_gradient(added)))
-                given &= (amount > 0) | (before > scale.domain[0])
+            if name in additions:
+                (given, added), before = additions[name], scale.inverse(parts[name])
+                given &= (added != 0) | (before > scale.domain[0])
                 after = scale.forward(before + jnp.where(given, added, scale.inverse(0.0) - before))
                 parts[name] = jnp.where(given, after, parts[name])
         return jnp.asarray(self.states.join(parts))
@@ -262,7 +284,7 @@ class Problem:
                 raise unknown("parameter", error.name, vars(error.obj), where) from error
             if any(error.obj is argument for argument in arguments) and hasattr(error.obj, "_fields"):
                 raise unknown("name", error.name, error.obj._fields, where) from error  # pyright: ignore
-            if error.obj is arguments[0] and len(arguments) == 3:
+            if error.obj is arguments[0] and method in ("dynamics", "observe", "noise"):
                 raise InputError(f"{where} asks the time for {error.name!r}. Its first argument must be t.") from error
             raise
         except TypeError as error:

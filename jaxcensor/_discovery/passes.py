@@ -101,10 +101,8 @@ def sizes(job: Job) -> Sizes:
 def _one_pass(settings: Settings, systems: tuple[System, System], series: Series, *_: Array) -> tuple[Array, Gaussian]:
     """The failure, if any, the smoothed path, and the posterior of the coefficients, for one series."""
     known, learning = (Problem(system) for system in systems)
-    events = timeline(series, jnp.zeros(0))[0]
-    smoothed = smoothing_pass(
-        GaussianTracker(known, settings), events, forward_pass(known, settings, series, events, None)
-    )
+    line = timeline(known, series, known.prior()[0])
+    smoothed = smoothing_pass(GaussianTracker(known, settings), line.events, forward_pass(known, settings, line, None))
     coefficients: Array = known.system.model.coefficients  # pyright: ignore
 
     def widened(states: Array) -> Array:
@@ -113,7 +111,7 @@ def _one_pass(settings: Settings, systems: tuple[System, System], series: Series
     path = jax.tree.map(widened, smoothed.proposal.path)
     no_spread = jax.tree.map(lambda states: 0 * states[..., :1, None], path)
     end, status = (
-        forward_pass(learning, settings, series, events, Reference(path, no_spread)).end,
+        forward_pass(learning, settings, line, Reference(path, no_spread)).end,
         smoothed.filtered.end.status,
     )
     status = status._replace(failure=jnp.maximum(status.failure, end.status.failure))

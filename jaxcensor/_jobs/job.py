@@ -22,6 +22,7 @@ from .._recursions.timeline import Series
 from .._recursions.tracker import Settings
 from . import batches
 from .compiled import Task, analyse_series, as_arrays, call
+from .courses import check_doses
 from .options import Options
 from .packing import check, pack, start_time
 from .survey import warn_of_unannounced_breaks
@@ -118,6 +119,7 @@ def prepare(
     assert isinstance(system, System)
     settings = dataclasses.replace(settings, code=code_version(system.model))
     check(system, data, options.censoring)
+    check_doses(system, data, settings.code)
     warn_of_unannounced_breaks(system, data, start_time(system, data), times, settings.code)
     return Job(settings, options.censoring, system, stacked, data, options.seed, times)
 

@@ -8,13 +8,15 @@ from .._base.errors import InputError, check_names
 from .._description.clock import precedes, snapped
 from .._description.covariates import Power
 from .._description.data import Data, refuse_rows
+from .._description.doses import RESET, dosed_states, pad_doses
 from .._description.model import replace
 from .._description.problem import PINNED
 from .._description.scales import forward_interval, open_ends
 from .._description.system import System, input_names, output_layout
-from .._description.treatment import pad_doses, pad_steps
+from .._description.treatment import pad_steps, positions
 from .._gaussian.censoring import Censoring
 from .._recursions.timeline import Series
+from .courses import as_courses
 
 
 def padded_length(length: int, least: int) -> int:
@@ -39,7 +41,12 @@ def check(system: System, data: Data, censoring: Censoring) -> None:
     hint = "the data (to say which columns hold outputs, give jc.read its `outputs`)"
     check_names("output", data.outputs, model.outputs, hint)
     check_names("input", [name for name in data.inputs if not name.startswith(PINNED)], input_names(system), "the data")
-    check_names("state", data._doses, model.states, "the doses (for a file, jc.read's `dose_into` names the state)")
+    check_names(
+        "state",
+        dosed_states(data._doses),
+        model.states,
+        "the doses (for a file, jc.read's `dose_into` names the state)",
+    )
     refuse_rows(
         data, precedes(data.times, t0[..., None]), None, "comes before t0. Give the System or the Data an earlier t0"
     )
@@ -59,7 +66,8 @@ def check(system: System, data: Data, censoring: Censoring) -> None:
                 low = (steps.values <= 0).reshape(*steps.times.shape, -1).any(-1) & (steps.times < np.inf)
                 _refuse_subjects(data, low.any(-1), f"The covariate {key!r} is raised to a power, but is 0 or less")
     for state, table in data._doses.items():
-        _refuse_subjects(data, precedes(table.time, t0[..., None]).any(-1), f"A dose into {state!r} comes before t0")
+        what = "A reset" if state == RESET else f"A dose into {state!r}"
+        _refuse_subjects(data, precedes(table.time, t0[..., None]).any(-1), f"{what} comes before t0")
     for name in data.outputs:
         scale, (lower, upper) = model.outputs[name], data.intervals(name)
         if (shape := lower.shape[data.times.ndim :]) != scale.shape:
@@ -93,8 +101,11 @@ def scaled_intervals(system: System, data: Data, censoring: Censoring) -> tuple[
 def aligned(data: Data, t0: AnyArray) -> tuple[Data, AnyArray]:
     """With t0, doses and switches moved onto the rows, and onto each other, where only rounding parts them."""
     t0 = snapped(t0[..., None], data.times[..., :1], t0)[..., 0]
-    doses = {state: replace(table, time=snapped(table.time, data.times, t0)) for state, table in data._doses.items()}
-    fixed = namespace(data.times, doses).concatenate([data.times, *(table.time for table in doses.values())], axis=-1)
+    doses = {}
+    fixed = data.times
+    for state, table in data._doses.items():
+        doses[state] = table._replace(time=snapped(table.time, fixed, t0))
+        fixed = namespace(fixed, table).concatenate([fixed, doses[state].time], axis=-1)
     inputs = {name: replace(steps, times=snapped(steps.times, fixed, t0)) for name, steps in data.inputs.items()}
     return replace(data, inputs=inputs, _doses=doses), t0
 
@@ -106,19 +117,17 @@ def pack(system: System, data: Data, censoring: Censoring, least_rows: int = 16)
     rows = padded_length(data.times.shape[-1], least_rows)
     lower, upper = scaled_intervals(system, data, censoring)
     data, t0 = aligned(data, start_time(system, data))
-    xp, inputs = namespace(data.times), {}
+    inputs = {}
     for name, steps in data.inputs.items():
-        position = xp.zeros(steps.times.shape) if steps._position is None else steps._position
-        steps = replace(steps, times=steps.times - origin, _position=position)
+        steps = replace(steps, times=steps.times - origin, _position=positions(steps))
         inputs[name] = pad_steps(steps, padded_length(steps.times.shape[-1], 4))
     doses = {
-        state: pad_doses(replace(table, time=table.time - origin), padded_length(table.time.shape[-1], 4))
+        state: pad_doses(table._replace(time=table.time - origin), padded_length(table.time.shape[-1], 4))
         for state, table in data._doses.items()
     }
     times, start = pad(data.times - origin, rows, np.nan, axis), t0 - origin[..., 0]
-    return Series(
-        origin[..., 0], start, times, pad(lower, rows, -np.inf, axis), pad(upper, rows, np.inf, axis), inputs, doses
-    )
+    ends = pad(lower, rows, -np.inf, axis), pad(upper, rows, np.inf, axis)
+    return Series(origin[..., 0], start, times, *ends, inputs, as_courses(doses, inputs), doses.get(RESET))
 
 
 def with_extra_rows(data: Data, times: AnyArray) -> tuple[Data, AnyArray, AnyArray]:

@@ -10,8 +10,9 @@ from .._base.arrays import AnyArray, as_floats, is_traced, namespace, take_rows
 from .._base.errors import InputError, check_names
 from .._description.clock import precedes
 from .._description.data import Data, as_times
+from .._description.doses import LAST, Dose, join_doses, tabulate
 from .._description.model import replace
-from .._description.treatment import LAST, Dose, Steps, as_inputs, join_doses, splice, tabulate
+from .._description.treatment import Steps, as_inputs, splice
 from .job import Job, Systems
 from .packing import start_time
 
@@ -59,5 +60,5 @@ def with_plan(data: Data, inputs: Mapping[str, Steps | ArrayLike] | None, doses:
         refuse_past(table.time, now, "The time of a planned dose")
         table = jax.tree.map(lambda column: namespace(column).broadcast_to(column, now.shape + column.shape), table)
         follows = (~precedes(now[..., None], table.time) & (table.position < LAST)) * rows[..., None]
-        tables[state] = replace(table, position=table.position + follows.astype("int32"))
+        tables[state] = table._replace(position=table.position + follows.astype("int32"))
     return replace(data, inputs=data.inputs | spliced, _doses=join_doses(data._doses, tables))

@@ -1,6 +1,6 @@
 """The dynamics between two events, where inputs and infusions are constant."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -14,12 +14,20 @@ from .._description.problem import Inputs, Problem
 from .._tuned import fusable
 
 
+class Pacing(NamedTuple):
+    """An interval as one value of `z` has it, since a tracked parameter may set how fast a dose flows, and when."""
+
+    flows: Mapping[str, Array]  # into the states, in natural units
+    delay: Array | None = None  # of its start
+    stretch: Array | None = None  # of its length
+
+
 class Interval(NamedTuple):
     problem: Problem
     start: Array  # on the model's clock
     duration: Array
     inputs: Inputs
-    infusions: Mapping[str, tuple[Array, Array]]
+    pacing: Callable[[Array], Pacing]
     ends_at_break: Array
 
     def drift(self, elapsed: Array, z: Array) -> Array:
@@ -30,7 +38,14 @@ class Interval(NamedTuple):
         if self.problem.differentiated:  # an interval of no length has no inside, but still has a side
             side = jnp.where(self.ends_at_break, -1, 1) * (lax.stop_gradient(rounding) + epsilon() ** 2)
             inside = jnp.where(self.duration > 0, inside, side)
-        return fusable(lambda: self.problem.drift(self.start + inside, z, self.inputs, self.infusions))
+
+        def rates() -> Array:
+            flows, delay, stretch = self.pacing(z)
+            if stretch is None:
+                return self.problem.drift(self.start + inside, z, self.inputs, flows)
+            return stretch * self.problem.drift(self.start + delay + stretch * inside, z, self.inputs, flows)
+
+        return fusable(rates)
 
     def forcing(self, elapsed: Array, z: Array) -> Array:
         """How the rates would respond to the parameters and inputs that are zero, whose terms no value shows."""

@@ -22,8 +22,21 @@ Moments = tuple[Array, Array, Array | None]  # the mean, Φ, and N if there is p
 _SLACK = 30.0  # a covariance's error may be this many times rtol, relative to itself
 
 
+@dataclasses.dataclass(frozen=True)
+class Linearised:
+    """A function of `z` that gives its own tangent, which may hold noise."""
+
+    at: Callable[[Array], Affine]
+    noisy: bool
+
+    def __call__(self, z: Array) -> Array:
+        return self.at(z).value
+
+
 def tangent(function: Callable[[Array], Array], point: Array, outputs: int | None = None) -> Affine:
     """The first-order Taylor expansion. Reverse mode takes over for a few `outputs` of many coordinates."""
+    if isinstance(function, Linearised):
+        return function.at(point)
     jacobian = jax.jacrev if outputs is not None and len(point) > 4 * outputs + 8 else jax.jacfwd
     slope, value = jacobian(lambda z: (function(z),) * 2, has_aux=True)(point)
     return Affine(point, value, slope, jnp.zeros((len(value), len(value))))

@@ -45,7 +45,7 @@ class SigmaMethod(GaussianMethod):
         shift, regression = matmul(images, constant(weights)), self._regress(images, nodes, weights)
         left = images - shift[:, None] - self._spread(regression, nodes)
         slope = linear.slope + matmul(regression - matmul(linear.slope, factor), whitener)
-        return Affine(belief.mean, linear.value + shift, slope, matmul(left * constant(weights), left.T))
+        return Affine(belief.mean, linear.value + shift, slope, linear.noise + matmul(left * constant(weights), left.T))
 
     def linearise_drift(self, interval: Interval, elapsed: Array, belief: Gaussian) -> Affine:
         # The sources of uncertainty are factorised first. Otherwise a state that they all but determine is credited

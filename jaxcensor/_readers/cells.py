@@ -137,15 +137,31 @@ def is_missing(text: str) -> bool:
     return text.lower() in _MISSING_WORDS
 
 
+def is_censored(cell: Cell) -> bool:
+    """Whether the cell is a limit such as <50, or a word such as BLQ."""
+    word = _tidy(cell).lower().replace(" ", "") if isinstance(cell, str) else ""
+    return bool(re.match(r"[<>]=?[-\d.]", word) or _BELOW_WORDS.fullmatch(word) or _ABOVE_WORDS.fullmatch(word))
+
+
 def is_note(text: str) -> bool:
     """Whether the text starts with a letter and is no word for a censored reading."""
-    word = _tidy(text).lower().replace(" ", "")
-    return text[:1].isalpha() and not (_BELOW_WORDS.fullmatch(word) or _ABOVE_WORDS.fullmatch(word))
+    return text[:1].isalpha() and not is_censored(text)
 
 
 def as_text(cell: Any) -> str:
     """A cell as a label. A whole number has no decimals, since a spreadsheet's 7 arrives as 7.0."""
     return repr(cell).removesuffix(".0") if type(cell) is float else str(cell)
+
+
+def subject_labels(labels: list[str]) -> list[str]:
+    """Whole numbers that a program wrote as 1.0 or 1.0000E+00, without that; unless that would confuse any."""
+    decimal = [
+        re.fullmatch(r"(0|[1-9][0-9]{0,14})\.[0-9]+([eE][+-]?[0-9]{1,2})?", label) is not None for label in labels
+    ]
+    if not any(decimal) or not all(float(label).is_integer() for label, is_one in zip(labels, decimal) if is_one):
+        return labels
+    plain = [f"{float(label):.0f}" if is_one else label for label, is_one in zip(labels, decimal)]
+    return plain if len(set(plain)) == len(set(labels)) else labels
 
 
 def spelling(label: str) -> str:

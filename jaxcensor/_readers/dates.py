@@ -41,7 +41,7 @@ def is_serial(column: Column) -> bool:
 
 def clock_seconds(column: Column) -> np.ndarray:
     """For each row, the seconds since 0:00."""
-    seconds = column.spread([_seconds(as_text(cell)) for cell in column.cells], float)
+    seconds = column.spread([clock_text_seconds(as_text(cell)) for cell in column.cells], float)
     column.refuse(np.isnan(seconds), "is not a clock time such as 8:30 or 20:30:15")
     return seconds
 
@@ -94,7 +94,7 @@ def _infer(column: Column, which: np.ndarray) -> np.ndarray:
     texts = [as_text(column.cells[number]) for number in which]
     matches = [_SAS_DATE.fullmatch(text) or _DATE.fullmatch(text) for text in texts]
     index, days = pd.factorize(np.array([" ".join(match.group(1, 2, 3)) if match else "" for match in matches], object))
-    seconds = np.array([_seconds(match[4]) if match and match[4] else 0.0 for match in matches])
+    seconds = np.array([clock_text_seconds(match[4]) if match and match[4] else 0.0 for match in matches])
     readings = {order: _parse(pd.Series(days), order)[index] for order in _ORDERS + _NAMED_ORDERS}
     fitting = [dates for dates in readings.values() if not np.isnat(dates).any()]
     for other in fitting[1:]:
@@ -108,7 +108,7 @@ def _infer(column: Column, which: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(seconds), np.datetime64("NaT", "us"), best + clock)
 
 
-def _seconds(text: str) -> float:
+def clock_text_seconds(text: str) -> float:
     match = re.fullmatch(_CLOCK, text)
     if match is None or (match[5] and not 1 <= int(match[2]) <= 12):
         return np.nan

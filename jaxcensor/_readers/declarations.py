@@ -12,7 +12,7 @@ from .cells import CellError, Interval, as_text, parse_cell, shorten
 
 Label = str | float  # a cell to look for
 SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800}
-ROLES = ("dv", "dvid", "cens", "limit", "mdv", "evid", "amt", "cmt", "rate", "dur", "addl", "ii", "ss")
+ROLES = ("dv", "dvid", "cens", "limit", "mdv", "evid", "amt", "cmt", "rate", "dur", "addl", "ii", "ss", "occ")
 MEANINGS = ("below", "above", "missing", "measured")
 
 
@@ -50,6 +50,12 @@ class Declarations:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    header: bool | list[str] | None = None
+    subject_columns: bool | list[str] = False
+    censored_at_limit: list[str] = dataclasses.field(default_factory=list)
+    carry: str = "forward"
+    before_t0: str | None = None
+    time_in: str | None = None
 
 
 def declare(given: Mapping[str, Any]) -> Declarations:
@@ -61,6 +67,8 @@ def declare(given: Mapping[str, Any]) -> Declarations:
         _refuse("time", "one column, or a date column and a clock column", declared.time)
     if declared.time_step is not None and (declared.time or declared.time_step <= 0):
         raise InputError("time_step must be positive, and takes the place of time: declare one or the other.")
+    if declared.time_in is not None and declared.time_unit is None:
+        raise InputError('time_in needs the unit of the model\'s time too, as in time_unit="days".')
     for name in set(declared.log10) & set(declared.ln):
         raise InputError(f"{name!r} is declared under both log10 and ln.")
     return declared
@@ -136,6 +144,12 @@ def _flag(value: Any, where: str) -> Flag:
     return Flag(column, {key: _several(_label)(cells, f"{where}.{key}") for key, cells in given.items()})
 
 
+def _flag_or_names(value: Any, where: str) -> bool | list[str]:
+    if not isinstance(value, bool | list | tuple) or value in ([], ()):
+        _refuse(where, "true, false or a list of names", value)
+    return value if isinstance(value, bool) else _several(_name)(value, where)
+
+
 def _meaning(value: Any, where: str) -> Interval:
     try:
         return parse_cell(value if isinstance(value, str) else _number(value, where), ".")[0]
@@ -166,4 +180,10 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "decimal": _one_of(".", ","),
     "encoding": _text,
     "sheet": _text,
+    "header": _flag_or_names,
+    "subject_columns": _flag_or_names,
+    "censored_at_limit": _several(_text),
+    "carry": _one_of("forward", "backward"),
+    "before_t0": _one_of("drop", "baseline"),
+    "time_in": _one_of(*SECONDS),
 }

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from .cells import spelling
+from .cells import as_text, spelling
 from .declarations import Declarations
+from .explanation import IGNORED
 from .header import plain
 from .readings import Readings
 from .roles import LABEL_NAMES, Roles
@@ -15,6 +16,7 @@ from .table import Table
 from .text import GUESSED
 from .times import Timeline
 
+_ABOUT_DOSES = re.compile(r"dos(e|is|age|ing)|^am(oun)?t|bolus|infus")
 _ABOUT_CENSORING = re.compile(r".*(cens|censor|censored|blq|bql|bloq|loq)|l?lod|limit|flag|qualifier|operator")
 
 
@@ -27,10 +29,11 @@ def doubts(
     described: Mapping[str, str],
 ) -> Iterator[str]:
     """Each doubt as a message. `described` is each column's role."""
+    yield from table.ledger.doubts
     for name, one in readings.items():
         if name not in roles.flags and "cens" not in roles.standard:
             yield from _ties(name, one, declared)
-    unused = [name for name, role in described.items() if role == "ignored"]
+    unused = [name for name, role in described.items() if role.startswith(IGNORED)]
     if not (declared.below or declared.above or declared.flags or declared.codes or "cens" in roles.standard):
         for name in unused + ([] if declared.outputs else list(roles.outputs)):
             if _ABOUT_CENSORING.fullmatch(plain(name)):
@@ -40,9 +43,14 @@ def doubts(
             yield f"The column {name!r} holds signs such as <, but is ignored. Declare it under flags."
         elif plain(name) in LABEL_NAMES[:3] and "dvid" not in declared.columns and len(table[name].cells) > 1:
             yield f'The column {name!r} is ignored. If it names outputs, declare columns={{"dvid": "{name}"}}.'
-    if "dv" in roles.standard and "amt" not in roles.standard and "amt" not in declared.columns:
-        for name in (name for name in unused if plain(name) == "dose"):
-            yield f'The column {name!r} is ignored. If it holds doses, declare columns={{"amt": "{name}"}}.'
+    if "amt" not in roles.standard and "amt" not in declared.columns:
+        for name in unused + ([] if declared.outputs else list(roles.outputs)):
+            if _looks_like_doses(table, name, roles):
+                fate = "ignored" if name in unused else "read as an output"
+                yield (
+                    f'The column {name!r} is {fate}. If it holds doses, declare columns={{"amt": "{name}"}}, with '
+                    'dose_time if every row repeats one dose; if not, columns={"amt": False}.'
+                )
     for name in roles.notes:
         yield f"The column {name!r} holds text and no readings, so it is ignored. To confirm that, declare outputs."
     spellings: dict[str, str] = {}
@@ -50,15 +58,32 @@ def doubts(
         if (first := spellings.setdefault(spelling(label), label)) != label:
             yield f"The subjects {first!r} and {label!r} are read as two. If they are one, spell it one way."
             break
-    restarts = timeline.backwards() & (timeline.time == timeline.time[0])
-    if roles.subject is None and declared.subject is None and "dv" not in roles.standard and restarts.any():
-        yield (
-            f"{table.place(int(np.argmax(restarts)))} starts time again, but all rows are read as one series. "
-            'Name the column of subjects with subject="...", or declare subject=False.'
-        )
     if table.encoding == GUESSED and declared.encoding is None:
         for label in [label for label in (*timeline.labels, *readings) if not label.isascii()][:1]:
             yield f"{table.source} is not UTF-8, and was read as Windows-1252. If {label!r} is wrong, declare encoding."
+
+
+def _looks_like_doses(table: Table, name: str, roles: Roles) -> bool:
+    """By its name, or since a few amounts recur in it on just the rows that have no reading."""
+    column, others = (
+        table[name],
+        [one for one in (*roles.outputs.values(), roles.standard.get("dv")) if one and one != name],
+    )
+    given = column.spread(
+        [re.fullmatch(r"\d*[.,]?\d+( ?[a-zµ]+)?", as_text(cell)) is not None for cell in column.cells], bool
+    )
+    if (
+        not others
+        or not given.any()
+        or not (given | column.blank).all()
+        or not (given := given & ~column.matches([0.0])).any()
+    ):
+        return False
+    if _ABOUT_DOSES.search(plain(name)) and not re.search("time|since|after|num|count", plain(name)):
+        return True
+    unread = np.all([table[one].blank | table[one].matches([0.0]) for one in others], axis=0)
+    amounts = len(np.unique(column.index[given]))
+    return bool(unread[given].all() and not unread.all() and (2 * amounts <= given.sum() or name not in roles.outputs))
 
 
 def _ties(name: str, readings: Readings, declared: Declarations) -> Iterator[str]:
@@ -78,5 +103,6 @@ def _ties(name: str, readings: Readings, declared: Declarations) -> Iterator[str
             yield (
                 f"{tied} of {counts.sum()} readings of {name!r} are tied at the {extreme}, {values[end]:.9g}, and are "
                 f"taken as measured. If they stand for a limit, declare it with {side}, codes or flags; a value equal "
-                f"to a limit is not {side} it. If there is none, declare {side} as {'-inf' if end == 0 else 'inf'}."
+                f"to a limit is measured, unless censored_at_limit lists its output. If there is none, "
+                f"declare {side} as {'-inf' if end == 0 else 'inf'}."
             )

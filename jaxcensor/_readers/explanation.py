@@ -7,10 +7,14 @@ import numpy as np
 
 from .._description.data import Data
 from .declarations import Declarations
+from .events import Kinds
 from .frame import format_cells, scalar_columns
+from .header import UNNAMED
+from .ledger import Fate
 from .roles import Roles
 from .table import Table
 
+IGNORED = "ignored"
 _PREVIEW = 10
 _WORDS = {
     "dv": "readings",
@@ -25,7 +29,7 @@ _WORDS = {
     "dur": "infusion duration",
     "addl": "additional doses",
     "ii": "time between doses",
-    "ss": "steady state (none)",
+    "ss": "steady state",
 }
 
 
@@ -52,7 +56,8 @@ class Explanation:
     encoding: str | None  # None, like the delimiter, for a workbook or a DataFrame
     delimiter: str | None
     decimal: str
-    columns: dict[str, str]  # every column's role in words, or "ignored"
+    columns: dict[str, str]  # every column's role in words, or `IGNORED` and why
+    fates: tuple[Fate, ...]  # of every row
     time_unit: str | None
     origin: str | None  # for dates, the one that is time 0; declare it to put a later file on the same clock
     subjects: int | None
@@ -63,7 +68,7 @@ class Explanation:
     warnings: tuple[str, ...]
 
 
-def describe_columns(table: Table, roles: Roles, declared: Declarations, outputs: Iterable[str]) -> dict[str, str]:
+def describe_columns(table: Table, names: Iterable[str], roles: Roles, declared: Declarations) -> dict[str, str]:
     """Each column's role in words."""
     uses = [(name, "time") for name in roles.time] + [(roles.subject, "subject"), (roles.t0, "t0")]
     uses += [(name, _WORDS[role]) for role, name in roles.standard.items()]
@@ -75,15 +80,39 @@ def describe_columns(table: Table, roles: Roles, declared: Declarations, outputs
         ("upper limit of", roles.above),
     ):
         uses += [(column, f"{words} {name}") for name, column in group.items()]
-    for name in outputs:
-        if name not in (*declared.log10, *declared.ln, *roles.flags) and "cens" not in roles.standard:
-            uses += [] if name in declared.below else [(roles.lloq, f"lower limit of {name}")]
-            uses += [] if name in declared.above else [(roles.uloq, f"upper limit of {name}")]
+    uses += [*table.ledger.uses, (roles.comment, "marks comments")]
     uses += [(table.find(name, "select"), "selects rows") for name in declared.select]
     described: dict[str | None, list[str]] = {}
     for column, words in uses:
         described.setdefault(column, []).append(words)
-    return {name: "; ".join(described.get(name, ["ignored"])) for name in table.raw}
+    return {name: "; ".join(described.get(name) or [f"{IGNORED}: {_why(table, name, roles)}"]) for name in names}
+
+
+def _why(table: Table, name: str, roles: Roles) -> str:
+    if table[name].blank.all():
+        return "empty"
+    if name in roles.notes:
+        return "text, with no readings"
+    return "has no name" if name.startswith(UNNAMED) else "not among the outputs or inputs"
+
+
+def account_for_rows(table: Table, kinds: Kinds, read: np.ndarray, early: np.ndarray, has_inputs: bool) -> None:
+    """Give each row that is still in view one fate. `read` marks those whose cells became readings."""
+    left = np.ones(len(table), dtype=bool)
+    for rows, what in (
+        (early & ~kinds.sample, "left out: before t0"),
+        (early & read, "a sample, moved to t0"),
+        (kinds.dose & kinds.reset, "a reset and a dose"),
+        (kinds.reset, "a reset"),
+        (kinds.dose & read, "a sample and a dose"),
+        (kinds.dose, "a dose"),
+        (read, "a sample"),
+        (kinds.observed, "left out: its label is not among the outputs"),
+        (kinds.sample, "a time with no reading, as MDV says"),
+        (left, "no sample and no dose, but its inputs count" if has_inputs else "left out: no sample and no dose"),
+    ):
+        table.account(rows & left, what)
+        left = left & ~rows
 
 
 def count(data: Data, output: str) -> Counts:

@@ -9,7 +9,10 @@ import pandas as pd
 from .._base.arrays import to_host
 from .._base.errors import InputError
 from .._description.data import Data
+from .._description.doses import RESET, dosed_states
 from .._description.layout import element_labels
+from .._description.treatment import positions
+from .._recursions.delivery import Turn
 from .cells import as_text
 
 # Working columns, named so that no output can clash with them.
@@ -23,7 +26,7 @@ def to_frame(data: Data) -> pd.DataFrame:
     real = ~np.isnan(times)
     subject = np.nonzero(real)[0]
     samples = pd.DataFrame({_SUBJECT: subject, _TIME: times[real], _EVID: 0})
-    # Samples at one time rank 0, 1, ...; a dose falls between two, and a switch comes before all.
+    # Samples at one time rank 0, 1, ...; a switch or a dose falls between two, by its turn.
     samples[_RANK] = samples.groupby([_SUBJECT, _TIME]).cumcount()
     cells = {}
     for output in data.outputs:
@@ -34,6 +37,8 @@ def to_frame(data: Data) -> pd.DataFrame:
     frame = pd.concat([*parts, *_input_rows(data, start)], ignore_index=True)
     frame = frame.sort_values([_SUBJECT, _TIME, _RANK], kind="stable", ignore_index=True)
     subject, inputs = frame[_SUBJECT].to_numpy(), _input_columns(data)
+    if any(steps._position is not None for steps in data.inputs.values()):  # or an empty cell would take a later value
+        frame.update(frame[[f"\0input {name}" for name in inputs]].groupby(subject).ffill())
     columns: list[tuple[str, Any]] = [("time", frame[_TIME])]
     if data.subjects is not None:
         columns.insert(0, ("subject", np.array(data.subjects, dtype=object)[subject]))
@@ -43,8 +48,10 @@ def to_frame(data: Data) -> pd.DataFrame:
     columns += [(name, frame[f"\0input {name}"]) for name in inputs]
     if data._doses or inputs:
         columns.append(("evid", frame[_EVID]))
-    if data._doses:
-        columns += [(name, frame[f"\0{name}"]) for name in ("amt", "cmt", "dur")]
+    if dosed_states(data._doses):
+        columns += [
+            (name, frame[f"\0{name}"]) for name in ("amt", "cmt", "dur", "rate", "ss", "ii") if f"\0{name}" in frame
+        ]
     names = [name for name, _ in columns]
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
@@ -78,13 +85,29 @@ def _input_columns(data: Data) -> list[str]:
     return [column for name, shape in shapes.items() for column in element_labels(name, shape)]
 
 
+def _rank(position: np.ndarray, turn: np.ndarray | int) -> np.ndarray:
+    return position - 1.0 + (turn + 1) / len(Turn)
+
+
 def _dose_rows(data: Data) -> list[pd.DataFrame]:
     parts = []
     for state, table in data._doses.items():
         real = np.isfinite(table.time)
-        columns = {_SUBJECT: np.nonzero(np.atleast_2d(real))[0], _TIME: table.time[real], _EVID: 1}
-        columns |= {_RANK: table.position[real] - 0.5, "\0amt": table.amount[real], "\0dur": table.duration[real]}
-        parts.append(pd.DataFrame(columns | {"\0cmt": state}))
+        turn = Turn.RESET if state == RESET else Turn.of(table)[real]
+        columns = {
+            _SUBJECT: np.nonzero(np.atleast_2d(real))[0],
+            _TIME: table.time[real],
+            _EVID: 3 if state == RESET else 1,
+        }
+        columns[_RANK] = _rank(table.position[real], turn)
+        if state != RESET:
+            columns |= {"\0amt": table.amount[real], "\0cmt": state, "\0dur": table.duration[real]}
+        if table.rate is not None:
+            rate = np.where(table.rate[real] == 0, np.nan, table.rate[real])
+            columns |= {"\0rate": rate, "\0dur": np.where(np.isnan(rate), table.duration[real], np.nan)}
+        if table.steady_state is not None:
+            columns |= {"\0ss": table.steady_state[real], "\0ii": table.interval[real]}
+        parts.append(pd.DataFrame(columns))
     return parts
 
 
@@ -96,7 +119,11 @@ def _input_rows(data: Data, start: np.ndarray) -> list[pd.DataFrame]:
     for name, steps in data.inputs.items():
         real = steps.times < np.inf
         subject, time = np.nonzero(np.atleast_2d(real))[0], steps.times[real]
-        columns = {_SUBJECT: subject, _TIME: np.maximum(time, start[subject]), _RANK: np.where(time == -np.inf, -2, -1)}
+        columns = {
+            _SUBJECT: subject,
+            _TIME: np.maximum(time, start[subject]),
+            _RANK: np.where(time == -np.inf, -2, _rank(positions(steps)[real], Turn.SWITCH)),
+        }
         values = {f"\0input {key}": column for key, column in scalar_columns(name, steps.values[real]).items()}
         parts.append(pd.DataFrame(columns | {_EVID: 2} | values))
     return [pd.concat(parts).groupby([_SUBJECT, _TIME, _RANK], as_index=False).first()] if parts else []

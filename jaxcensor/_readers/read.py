@@ -1,5 +1,6 @@
 """`read`, and `explain`, which also says how it read."""
 
+import dataclasses
 import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Never
@@ -9,14 +10,18 @@ import numpy as np
 from .._base.errors import warn
 from .._description.data import Data
 from .assemble import assemble
-from .declarations import declare
+from .declarations import Declarations, declare
+from .dose_rows import read_doses
 from .doubts import doubts
-from .events import classify, drop_comments, read_doses
-from .explanation import Explanation, count, describe_columns, preview
+from .events import Kinds, classify, drop_comments
+from .explanation import Explanation, account_for_rows, count, describe_columns, preview
+from .melting import melt
+from .occasions import check_restarts, with_occasions
 from .readings import read_outputs
-from .roles import assign
+from .roles import Roles, assign
 from .source import Source, load, select, settle_decimal
-from .times import read_t0, read_timeline
+from .table import Table
+from .times import Timeline, from_t0, read_timeline
 
 
 def read(
@@ -44,9 +49,15 @@ def read(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    header: bool | Sequence[str] | None = None,
+    subject_columns: bool | Sequence[str] | None = None,
+    censored_at_limit: Sequence[str] | None = None,
+    carry: Literal["forward", "backward"] | None = None,
+    before_t0: Literal["drop", "baseline"] | None = None,
+    time_in: Literal["seconds", "minutes", "hours", "days", "weeks"] | None = None,
     **misspelt: Never,
 ) -> Data:
-    """Read delimited text, an .xlsx workbook or a DataFrame. The result is a batch if there is a subject column.
+    """Read text, .xlsx, SAS .xpt, R's .rda or .rds, or a DataFrame. The result is a batch if there are subjects.
 
     The `Data` hold readings in natural units, of shape (rows, ...) or (subjects, rows, ...).
 
@@ -58,11 +69,13 @@ def read(
 
     - `time`: its column, or `[date, clock]`. By default the one called time, day, t or date, in any case.
     - `subject`: its column, or False for none. By default the one called id, subject, patient or the like.
+    - `subject_columns`: where each subject has a column, a list of those, or True for all that are left.
     - `outputs`: a list of columns, or `{name: column}`; in a long table, labels take the place of columns. By default
       all that are left.
     - `inputs`: likewise, columns that become `Steps`. An empty cell keeps the value before it.
+    - `carry`: "backward" for an input to hold up to its row, as in NONMEM, and not from its row on.
     - `columns`: `{role: column}` where a long or event table has names of its own. The roles are dv, dvid, cens,
-      limit, mdv, evid, amt, cmt, rate, dur, addl, ii and ss. False stops one from being recognised.
+      limit, mdv, evid, amt, cmt, rate, dur, addl, ii, ss and occ. False stops one from being recognised.
     - `select`: `{column: value or values}`, the rows to keep.
 
     Readings, by output:
@@ -71,7 +84,8 @@ def read(
     - `flags`: as in `{"rna": {"column": "flag", "below": 1, "above": 2}}`; "missing" and "measured" are keys too. A
       flagged row's value is its limit, unless it is empty or beyond a declared one.
     - `codes`: what particular cells mean, as in `{"cd4": {"-1": "NA"}, "rna": {"0": "BLQ"}}`. Inputs may have codes.
-    - `log10`, `ln`: the outputs that are stored as logarithms.
+    - `log10`, `ln`: the outputs, and the columns of limits, that are stored as logarithms.
+    - `censored_at_limit`: the outputs for which a value equal to the limit is censored too.
 
     Doses:
 
@@ -82,13 +96,15 @@ def read(
 
     - `t0`: a number, a column, or "first" for each subject's first time. By default a column called t0, if any.
     - `time_step`: the time between rows, for a table with no time column.
-    - `time_unit`: what dates and clock times are converted to. Times that are numbers are never converted.
+    - `time_unit`: what dates and clock times are converted to. So are numbers, if `time_in` gives their unit.
+    - `before_t0`: "drop" to leave out the readings before `t0`, or 0; "baseline" to take them as made then.
     - `origin`: the date that is time 0, or "first" for each subject's own first row. By default the earliest date.
     - `date_format`: as in "%d/%m/%Y", where the dates do not show the order of day and month.
 
     File:
 
-    - `decimal`, `encoding`, `sheet`: needed only where the file leaves them in doubt.
+    - `decimal`, `encoding`, `sheet`: needed only where the file leaves them in doubt. A SAS or R table is a sheet.
+    - `header`: names for the columns of a file that has none, or False to call them "1", "2", ...
     """
     given = dict(locals())
     del given["path_or_frame"], given["misspelt"]
@@ -102,23 +118,33 @@ def explain(path_or_frame: Source, /, **declarations: Any) -> tuple[Data, Explan
     """What `read` returns, and how the file was understood. Warnings are recorded there, not issued."""
     declared = declare(declarations)
     table = load(path_or_frame, declared)
+    names = list(table.raw)
+    if declared.subject_columns:
+        table, declared = melt(table, declared)
     roles = assign(table, declared)
     table = select(drop_comments(table, roles), declared, roles.subject)
     table = settle_decimal(table, roles.numeric, declared.decimal)
 
-    timeline = read_timeline(table, roles, declared)
-    kinds = classify(table, roles, declared, timeline)
+    timeline, kinds = read_timeline(table, roles, declared), classify(table, roles, declared)
+    stated = timeline = with_occasions(table, roles, declared, timeline, kinds.reset)
+    timeline, kinds, early = _before_t0(table, roles, declared, timeline, kinds)
     readings = read_outputs(table, roles, declared, kinds)
+    output, merge = np.full(len(table), -1), "dv" in roles.standard
+    for number, one in enumerate(readings.values()):
+        output[one.rows] = number * merge
+    check_restarts(table, roles, declared, stated, kinds, output)
     doses = read_doses(table, roles, declared, timeline, kinds)
     inputs = {}
     for name, column in roles.inputs.items():
         advice = f'. Give its value with codes={{"{name}": {{"...": 1}}}}'
         inputs[name] = table[column], table[column].numbers(declared.codes.get(name), advice)
-    t0 = read_t0(table, roles, declared, timeline)
-    batch = assemble(table, timeline, kinds, readings, doses, inputs, t0, merge="dv" in roles.standard)
+    account_for_rows(table, kinds, output >= 0, early, bool(inputs))
+    batch = assemble(
+        table, timeline, kinds, readings, doses, inputs, output if merge else None, declared.carry == "backward"
+    )
     data = batch[0] if roles.subject is None else batch
 
-    described = describe_columns(table, roles, declared, readings)
+    described = describe_columns(table, names, roles, declared)
     return data, Explanation(
         source=table.source,
         form=roles.form,
@@ -126,6 +152,7 @@ def explain(path_or_frame: Source, /, **declarations: Any) -> tuple[Data, Explan
         delimiter=table.delimiter,
         decimal=table.decimal,
         columns=described,
+        fates=tuple(table.ledger.fates),
         time_unit=declared.time_unit,
         origin=timeline.origin,
         subjects=None if data.subjects is None else len(data.subjects),
@@ -133,5 +160,22 @@ def explain(path_or_frame: Source, /, **declarations: Any) -> tuple[Data, Explan
         doses={state: int(np.isfinite(given.time).sum()) for state, given in data._doses.items()},
         outputs={name: count(data, name) for name in data.outputs},
         preview=preview(data),
-        warnings=tuple(doubts(table, roles, declared, timeline, readings, described)),
+        warnings=tuple(dict.fromkeys(doubts(table, roles, declared, timeline, readings, described))),
     )
+
+
+def _before_t0(
+    table: Table, roles: Roles, declared: Declarations, timeline: Timeline, kinds: Kinds
+) -> tuple[Timeline, Kinds, np.ndarray]:
+    """With the early visits dealt with as declared, and which rows they are. Their inputs count either way."""
+    if declared.before_t0 is None:
+        return timeline, kinds, np.zeros(len(table), dtype=bool)
+    timeline, early = from_t0(timeline)
+    for name in roles.time[-1:]:
+        table[name].refuse(
+            early & (kinds.dose | kinds.reset),
+            "is a dose before t0, which before_t0 cannot move. Declare an earlier t0",
+        )
+    if declared.before_t0 == "drop":
+        kinds = dataclasses.replace(kinds, sample=kinds.sample & ~early, observed=kinds.observed & ~early)
+    return timeline, kinds, early

@@ -4,11 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from .._base.errors import InputError, check_names, unknown
-from .cells import MISSING, as_text, impose, spelling
+from .._base.errors import InputError, check_names
+from .assay import Cells, limit_of, log_base, power
+from .cells import MISSING, as_text, impose, is_censored
 from .declarations import Declarations, Flag, Label
 from .events import Kinds
-from .header import plain
+from .labels import split_outputs
 from .roles import Roles
 from .table import Column, Table
 
@@ -28,12 +29,15 @@ def read_outputs(table: Table, roles: Roles, declared: Declarations, kinds: Kind
     """The readings of every output."""
     observed = np.flatnonzero(kinds.observed)
     if "dv" in roles.standard:
-        found = _split(table.take(kinds.observed), roles, declared)
+        found = split_outputs(table.take(kinds.observed), roles, declared)
         sources = {name: (roles.standard["dv"], observed[rows]) for name, rows in found.items()}
     else:
         sources = {name: (column, observed) for name, column in roles.outputs.items()}
-    for where in ("below", "above", "flags", "log10", "ln"):
+    for where in ("below", "above", "flags", "censored_at_limit"):
         check_names("output", getattr(declared, where), sources, where)
+    limits = [name for name in (*roles.below.values(), *roles.above.values(), roles.lloq, roles.uloq) if name]
+    for where in ("log10", "ln"):
+        check_names("output", getattr(declared, where), [*sources, *limits], where)
     check_names("output or input", declared.codes, [*sources, *roles.inputs], "codes")
     if "cens" in roles.standard and len(set(roles.outputs.values())) > 1:
         raise InputError(
@@ -44,67 +48,48 @@ def read_outputs(table: Table, roles: Roles, declared: Declarations, kinds: Kind
     readings = {}
     for name, (column, rows) in sources.items():
         own = table if len(rows) == len(table) else table.take(rows)
-        readings[name] = Readings(rows, *_intervals(name, own[column], roles, declared))
+        others = np.setdiff1d(observed, rows) if roles.lloq or roles.uloq else rows[:0]
+        readings[name] = Readings(rows, *_intervals(name, own[column], roles, declared, table.take(others)))
+        _doubt_unread(name, table.take(kinds.sample & ~kinds.observed), column, roles, declared)
     return readings
 
 
-def _split(table: Table, roles: Roles, declared: Declarations) -> dict[str, np.ndarray]:
-    """The rows of each output of a long table. They are labelled by DVID or, failing that, by CMT."""
-    values, everything = roles.standard["dv"], np.arange(len(table))
-    by = roles.standard.get("dvid") or roles.standard.get("cmt")
-    groups = {}
-    if by is not None and ("dvid" in roles.standard or (plain(by) == "cmt" and not table[by].blank.all())):
-        table[by].refuse(table[by].blank & ~table[values].blank, "does not say which output the row holds")
-        index, labels = table[by].labels(numeric=True)
-        parts = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
-        groups = {label: rows for label, rows in zip(labels, parts) if not table[by].blank[rows[0]]}
-    if not declared.outputs:
-        found = groups if len(groups) > 1 or (groups and "dvid" in roles.standard) else {values: everything}
-    else:
-        found = {}
-        for name, label in declared.outputs.items():
-            if label in groups:
-                found[name] = groups[label]
-            elif label.lower() == values.lower() and len(groups) <= 1:
-                found[name] = everything
-            else:
-                raise unknown(
-                    "label" if groups else "column", label, groups or [values], f"outputs, for {table.source}"
-                )
-    spellings: dict[str, str] = {}
-    for label, rows in groups.items():
-        first = spellings.setdefault(spelling(label), label)
-        if by is not None and first != label and not {first, label} <= set(declared.outputs.values()):
-            problem = (
-                f"differs from {first!r} only in case or punctuation. Use one spelling, or list both under outputs"
-            )
-            table[by].refuse(everything == rows[0], problem)
-    _check_units(table, found)
-    return found
+def _doubt_unread(name: str, table: Table, column: str, roles: Roles, declared: Declarations) -> None:
+    """MDV is how NONMEM's users leave censored readings out, which is what this package is meant to spare them."""
+    censored = table[column].spread([is_censored(cell) for cell in table[column].cells], bool)
+    if (flag := _flag(name, roles, declared)) is not None:
+        censored |= table[flag.column].matches([*flag.cells.get("below", []), *flag.cells.get("above", [])])
+    if "mdv" in roles.standard:
+        censored &= table[roles.standard["mdv"]].matches([1.0])
+        table.doubt(censored, 'is censored, but MDV leaves it out. To use such rows, declare columns={"mdv": False}.')
 
 
-def _check_units(table: Table, outputs: dict[str, np.ndarray]) -> None:
-    """Refuse an output whose rows state different units."""
-    for units in (name for name in table.raw if plain(name) in ("unit", "units")):
-        for name, rows in outputs.items():
-            column = table.take(rows[~table[units].blank[rows]])[units]
-            if len(column.index):
-                column.refuse(~column.matches([column.text(0)]), f"is not the unit of earlier readings of {name!r}")
-
-
-def _intervals(name: str, column: Column, roles: Roles, declared: Declarations) -> tuple[np.ndarray, np.ndarray]:
+def _intervals(
+    name: str, column: Column, roles: Roles, declared: Declarations, others: Table
+) -> tuple[np.ndarray, np.ndarray]:
+    """`others` holds the rows of the other outputs."""
     table = column.table
     meaning = f'codes={{"{name}": {{"...": "NA"}}}}'
     choice = "" if declared.outputs or "dv" in roles.standard else ", or list the columns to read with outputs=[...]"
     marks = _marks(name, table, roles, declared)
     lower, upper, coded = column.intervals(declared.codes.get(name, {}), f". Say what it means with {meaning}{choice}")
-    base = 10.0 if name in declared.log10 else np.e if name in declared.ln else None
+    base = log_base(name, declared)
     if base is not None:
         largest = np.max(lower, where=(lower == upper) & ~coded, initial=9.0)
         suspect = ~coded & (lower == -np.inf) & (upper > largest) & (base == 10)
         column.refuse(suspect, f"seems not to be a logarithm. If not, declare it under codes for {name!r}")
-        lower, upper = (np.where(coded, end, _power(column, base, np.where(coded, 0, end))) for end in (lower, upper))
-    floor, ceiling = (_limit(name, side, table, roles, declared, base, marks is None) for side in ("below", "above"))
+        lower, upper = (np.where(coded, end, power(column, base, np.where(coded, 0, end))) for end in (lower, upper))
+    cells = Cells(name, column, lower, upper, None if marks is None else dict(zip(("below", "above"), marks)))
+    floor, ceiling = (
+        limit_of(
+            cells,
+            side,
+            roles,
+            declared,
+            shared=found is not None and len(others) > 0 and set(table[found].cells) == set(others[found].cells),
+        )
+        for side, found in (("below", roles.lloq), ("above", roles.uloq))
+    )
     column.refuse(floor > ceiling, "has a lower limit above its upper one")
     if base is not None:
         # A value stored as the logarithm of its limit must come back as the limit, not a hair to one side of it.
@@ -116,9 +101,19 @@ def _intervals(name: str, column: Column, roles: Roles, declared: Declarations) 
         exact = lower == upper
         lower = np.where(absent, np.nan, np.where(under & (exact | np.isnan(lower)), -np.inf, lower))
         upper = np.where(absent, np.nan, np.where(over & (exact | np.isnan(upper)), np.inf, upper))
+        if (under & exact & (upper == 0) & ~(floor > 0)).any() and not (lower[~under] < 0).any():
+            table.doubt(
+                under & (upper == 0),
+                f'is read as under 0. If {name!r} has a higher limit, declare below={{"{name}": ...}}.',
+            )
     lower, upper = impose(lower, upper, floor, ceiling)
+    if name in declared.censored_at_limit:
+        if np.isnan(floor).all() and np.isnan(ceiling).all():
+            raise InputError(f"censored_at_limit lists {name!r}, which has no limit. Declare below or above.")
+        lower, upper = np.where(upper == floor, -np.inf, lower), np.where(lower == ceiling, np.inf, upper)
     for side, open_end in (("below", lower == -np.inf), ("above", upper == np.inf)):
         problem = f'is {side} a limit that is not given. Declare {side}={{"{name}": ...}}, with a number or a column'
+        problem += f', or what the cell means, with codes={{"{name}": {{"...": ">40"}}}}' * (name in declared.above)
         column.refuse(open_end & ~np.isfinite(upper if side == "below" else lower) & ~(lower < upper), problem)
     if marks is not None and "limit" in roles.standard and name not in roles.flags:
         return _close(table[roles.standard["limit"]], base, lower, upper, marks)
@@ -130,19 +125,26 @@ def _close(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Close the open ends of flagged rows at Monolix's LIMIT, which is on the same scale as the values."""
     under, over, _ = marks
-    far = np.where(under | over, column.numbers({"-inf": MISSING, "inf": MISSING}), np.nan)
-    far = far if base is None else _power(column, base, far)
+    far = column.numbers({"-inf": MISSING, "inf": MISSING})
+    column.table.doubt(
+        (lower == upper) & np.isfinite(far),
+        f"is measured, so its {column.name!r} is not used, as in Monolix. nlmixr2 would truncate its error there (M2).",
+    )
+    far = np.where(under | over, far, np.nan)
+    far = far if base is None else power(column, base, far)
     column.refuse((under & (far > upper)) | (over & (far < lower)), "is on the wrong side of the row's value")
     return np.where(under & np.isfinite(far), far, lower), np.where(over & np.isfinite(far), far, upper)
 
 
+def _flag(name: str, roles: Roles, declared: Declarations) -> Flag | None:
+    if name in roles.flags:
+        return Flag(roles.flags[name], declared.flags[name].cells)
+    return Flag(roles.standard["cens"], _CENS) if "cens" in roles.standard else None
+
+
 def _marks(name: str, table: Table, roles: Roles, declared: Declarations) -> tuple[np.ndarray, ...] | None:
     """The rows flagged below, above and missing; None if the output has no flag."""
-    if name in roles.flags:
-        flag = Flag(roles.flags[name], declared.flags[name].cells)
-    elif "cens" in roles.standard:
-        flag = Flag(roles.standard["cens"], _CENS)
-    else:
+    if (flag := _flag(name, roles, declared)) is None:
         return None
     column = table[flag.column]
     masks = [column.matches(flag.cells.get(meaning, [])) for meaning in ("below", "above", "missing")]
@@ -157,29 +159,3 @@ def _marks(name: str, table: Table, roles: Roles, declared: Declarations) -> tup
         f'flags={{"{name}": {{"column": "{flag.column}", ...}}}}',
     )
     return tuple(masks)
-
-
-def _limit(
-    name: str, side: str, table: Table, roles: Roles, declared: Declarations, base: float | None, unflagged: bool
-) -> np.ndarray:
-    """Each row's limit on one side, or NaN. A column called LLOQ serves unasked only where its meaning is plain."""
-    given, source = getattr(declared, side).get(name), getattr(roles, side).get(name)
-    if given is None and base is None and unflagged:
-        source = roles.lloq if side == "below" else roles.uloq
-    if source is None:
-        if base is not None and given is not None and -np.inf < given <= 0:
-            raise InputError(f"{side}.{name} is {given:g}, but limits are in natural units, not logarithms.")
-        if given == (np.inf if side == "below" else -np.inf):
-            raise InputError(f"{side}.{name} is {given:g}, which would censor every reading.")
-        return np.full(len(table), given if given is not None and np.isfinite(given) else np.nan)
-    limit = table[source].numbers()
-    table[source].refuse((limit <= 0) & (base is not None), "must be a limit in natural units, not a logarithm")
-    return limit
-
-
-def _power(column: Column, base: float, exponents: np.ndarray) -> np.ndarray:
-    finite = np.isfinite(exponents)
-    with np.errstate(over="ignore"):
-        values = np.exp(exponents) if base == np.e else base**exponents
-    column.refuse(finite & (np.isinf(values) | (values == 0)), "is too large to be a logarithm")
-    return np.where(finite, values, exponents)

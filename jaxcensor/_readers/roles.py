@@ -45,6 +45,8 @@ class Roles:
     lloq: str | None  # a limit for any output that has none declared
     uloq: str | None
     notes: list[str]  # columns that would have been outputs, had they held any reading
+    occasion: str | None  # if declared
+    comment: str | None  # the first column, if a C there comments its row out
 
     @property
     def form(self) -> str:
@@ -96,6 +98,7 @@ def assign(table: Table, declared: Declarations) -> Roles:
     subject = finder.claim(declared.subject, "subject") if declared.subject else None
     t0 = finder.claim(declared.t0, "t0") if isinstance(declared.t0, str) and declared.t0 != "first" else None
     inputs, standard = claim(declared.inputs.items(), "inputs"), claim(declared.columns.items(), "columns")
+    occasion = standard.pop("occ", None)
     below, above = claim(declared.below.items(), "below"), claim(declared.above.items(), "above")
     flags = claim(((name, flag.column) for name, flag in declared.flags.items()), "flags")
     # Outputs that name columns make the table wide, unless they name a long table's column of values.
@@ -105,8 +108,9 @@ def assign(table: Table, declared: Declarations) -> Roles:
     outputs = claim(declared.outputs.items(), "outputs") if wide else {}
     if not time and declared.time_step is None:
         time = _guess_time(finder)
+    comment = _guess_comment(finder, declared)
     if declared.subject is None:
-        subject = _guess_subject(finder)
+        subject = comment if comment and plain(comment) != "c" else _guess_subject(finder)
     if declared.t0 is None and "t0" in finder.free:
         t0 = finder.claim("t0", "t0")
     _guess_standard(finder, declared, standard, wide)
@@ -125,7 +129,30 @@ def assign(table: Table, declared: Declarations) -> Roles:
         outputs = {name: name for name in others}
         if not outputs:
             raise InputError(f"{table.source} has no column of readings. Its columns are: {', '.join(table.raw)}.")
-    return Roles(time, subject, t0, standard, outputs, inputs, flags, below, above, lloq, uloq, notes)
+    return Roles(
+        time, subject, t0, standard, outputs, inputs, flags, below, above, lloq, uloq, notes, occasion, comment
+    )
+
+
+def guess_time(table: Table) -> list[str]:
+    return _guess_time(_Finder(table))
+
+
+def _guess_comment(finder: _Finder, declared: Declarations) -> str | None:
+    """NONMEM skips lines that start with C, so its files start with a column called C, or with a header such as CID."""
+    first = next(iter(finder.table.raw))
+    nonmem, key = finder.among(("dv", "amt", "evid", "mdv")), plain(first)
+    if key == "cid" and nonmem and declared.subject in (None, first) and not finder.among(_SUBJECT_NAMES):
+        numbered = any(not isinstance(cell, str) or cell[:1].isdigit() for cell in finder.table[first].cells)
+        return finder.claim(first, "comments") if numbered else None
+    if finder.free.get(first) != "c":
+        return None
+    marks = {as_text(cell).upper() for cell in finder.table[first].cells if not is_missing(as_text(cell))}
+    return (
+        finder.claim(first, "comments")
+        if finder.among(("dv",)) or marks <= {"C", "#", "0"} and (nonmem or "C" in marks)
+        else None
+    )
 
 
 def _guess_time(finder: _Finder) -> list[str]:
@@ -140,7 +167,7 @@ def _guess_time(finder: _Finder) -> list[str]:
     raise InputError(
         f"No column of {finder.table.source} is called time, day, t or date; it has: "
         f'{", ".join(name[:40] for name in list(finder.table.raw)[:30])}. Name one with time="...", '
-        "or declare time_step=1 if the rows are evenly spaced."
+        "or declare time_step=1 if the rows are evenly spaced. If each subject has a column, see subject_columns."
     )
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 from .._base import limits
 from .._base.arrays import missing_as_nan
 from .._base.errors import InputError, unknown
-from .cells import as_text, find_decimal
+from .binary import read_binary
+from .cells import as_text, find_decimal, subject_labels
 from .declarations import Declarations
-from .header import name_columns, plain
+from .header import Wanted, name_columns, plain
 from .roles import DATE_NAMES, TIME_NAMES
 from .table import Table
 from .text import read_text
@@ -24,7 +25,7 @@ Source = str | os.PathLike[str] | pd.DataFrame
 def load(source: Source, declared: Declarations) -> Table:
     """The cells of a file or a DataFrame."""
     if isinstance(source, pd.DataFrame):
-        table = _from_frame(source, keep_empty=declared.time_step is not None)
+        table = _from_frame(source, "the DataFrame", declared)
     elif isinstance(source, str | os.PathLike):
         table = _from_file(Path(source), declared)
     else:
@@ -40,10 +41,11 @@ def select(table: Table, declared: Declarations, subject: str | None) -> Table:
     for name, wanted in declared.select.items():
         column = table[table.find(name, "select")]
         index, labels = column.labels()
+        plainly = subject_labels(labels) if column.name == subject else labels
         chosen = np.zeros(len(table), dtype=bool)
         for cell in wanted:
             # Subjects 007 and 7 differ, though the numbers do not.
-            exact = np.array([label == as_text(cell) for label in labels])[index]
+            exact = np.array([as_text(cell) in pair for pair in zip(labels, plainly)])[index]
             rows = (
                 exact if column.name == subject or (exact.any() and isinstance(cell, str)) else column.matches([cell])
             )
@@ -53,7 +55,7 @@ def select(table: Table, declared: Declarations, subject: str | None) -> Table:
         keep &= chosen
     if not keep.any():
         raise InputError(f"No row of {table.source} meets every condition of select.")
-    return table.take(keep)
+    return table.without(~keep, "not selected")
 
 
 def settle_decimal(table: Table, numeric: Iterable[str], declared: str | None) -> Table:
@@ -89,16 +91,18 @@ def _from_file(path: Path, declared: Declarations) -> Table:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
     by_row = declared.time_step is not None
     names = declared.time or (declared.outputs.values() if by_row else (*TIME_NAMES, *DATE_NAMES, "t"))
-    expected = {plain(name) for name in names} - {""}
+    wanted = Wanted({plain(name) for name in names} - {""}, declared.header, by_row)
+    if (frame := read_binary(content, path.name, declared.sheet)) is not None:
+        return _from_frame(frame, path.name, declared)
     if content.startswith(b"PK\x03\x04"):
-        return read_workbook(content, path.name, expected, declared.sheet, by_row)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV.")
-    return read_text(content, path.name, expected, declared.encoding, by_row)
+        return read_workbook(content, path.name, wanted, declared.sheet)
+    return read_text(content, path.name, wanted, declared.encoding)
 
 
-def _from_frame(frame: pd.DataFrame, keep_empty: bool) -> Table:
-    source = "the DataFrame"
+def _from_frame(frame: pd.DataFrame, source: str, declared: Declarations) -> Table:
+    keep_empty = declared.time_step is not None
+    if declared.header not in (None, True):
+        raise InputError(f"header is for text files and workbooks; the columns of {source} have names already.")
     limits.check_limit(f"The number of rows in {source}", len(frame), limits.ROWS)
     frame = frame.copy(deep=False)
     for place in np.flatnonzero(frame.dtypes == np.dtype(object)).tolist():
@@ -110,4 +114,4 @@ def _from_frame(frame: pd.DataFrame, keep_empty: bool) -> Table:
         frame, filled = frame.reset_index(levels), np.ones(len(frame), dtype=bool)
     names = name_columns([as_text(name) for name in frame.columns], source)
     raw = {name: column.array for name, (_, column) in zip(names, frame.items())}
-    return Table(source, raw, np.flatnonzero(filled), None)
+    return Table(source, raw, np.flatnonzero(filled), None, has_lines=False)

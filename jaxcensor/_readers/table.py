@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._base.errors import InputError, unknown
 from .cells import Cell, CellError, Interval, as_text, is_missing, parse_cell, shorten
+from .ledger import Fate, Ledger
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +23,12 @@ class Table:
     source: str  # for messages
     raw: dict[str, Any]
     rows: np.ndarray
-    lines: np.ndarray | None  # for each row of `raw`; None for a DataFrame
+    sources: np.ndarray | None  # the line or the row that each row of `raw` came from, if not its own position
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str = "."
+    has_lines: bool = True  # if not, as for a DataFrame, it has rows
+    ledger: Ledger = dataclasses.field(default_factory=Ledger)
     _columns: dict[str, "Column"] = dataclasses.field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
@@ -55,8 +58,29 @@ class Table:
 
     def place(self, row: int) -> str:
         """Where a row in view came from."""
-        row = self.rows[row]
-        return f"Row {row} of {self.source}" if self.lines is None else f"Line {self.lines[row]} of {self.source}"
+        return f"{self._number(row).capitalize()} of {self.source}"
+
+    def _number(self, row: int) -> str:
+        return f"{'line' if self.has_lines else 'row'} {self.origins()[self.rows[row]]}"
+
+    def origins(self) -> np.ndarray:
+        return np.arange(self.rows.max() + 1) if self.sources is None else self.sources
+
+    def account(self, rows: np.ndarray, what: str) -> None:
+        """Record what became of the rows in this mask."""
+        if rows.any():
+            self.ledger.fates.append(Fate(what, int(rows.sum()), self._number(int(np.argmax(rows)))))
+
+    def without(self, rows: np.ndarray, why: str) -> Self:
+        self.account(rows, f"left out: {why}")
+        return self.take(~rows)
+
+    def doubt(self, rows: np.ndarray, problem: str) -> None:
+        """Record a warning that names the first row in this mask."""
+        if count := int(rows.sum()):
+            self.ledger.doubts.append(
+                f"{self.place(int(np.argmax(rows)))}{f', like {count - 1} more,' * (count > 1)} {problem}"
+            )
 
 
 class Column:

@@ -6,7 +6,6 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection
 from typing import Any
 
 import charset_normalizer
@@ -14,7 +13,7 @@ import numpy as np
 
 from .._base import limits
 from .._base.errors import InputError
-from .header import CELLS, SEARCHED, find_header, name_columns, widest
+from .header import CELLS, SEARCHED, Wanted, find_header, header_cells, name_columns, widest
 from .table import Table
 
 GUESSED = "cp1252"
@@ -27,18 +26,21 @@ _MARKS = (
 )
 
 
-def read_text(content: bytes, source: str, expected: Collection[str], encoding: str | None, refuse_gaps: bool) -> Table:
-    """The table in a text file. `refuse_gaps` makes an empty line between rows an error."""
+def read_text(content: bytes, source: str, wanted: Wanted, encoding: str | None) -> Table:
+    """The table in a text file."""
     text, encoding = _decode(content, source, encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     limits.check_limit(f"The number of lines in {source}", max(text.count("\n"), text.count("\r")) - 1, limits.ROWS)
-    delimiter, position = _layout(text[:2_000_000], expected)
+    delimiter, position = _layout(text[:2_000_000], wanted)
     limits.check_limit(f"The number of cells in {source}", text.count(delimiter), CELLS)
     reader = _reader(text, delimiter)
     cells: list[str] = []
-    lines: list[int] = []
+    lines, repeats, comments = [], [], []
     try:
-        header = next(itertools.islice(reader, position, None), [])
+        header, second = (*itertools.islice(_reader(text, delimiter), position, position + 2), [], [])[:2]
+        declared = header_cells(header, second, wanted, f"line {position + 1} of {source}")
+        titles = [line for line, record in enumerate(itertools.islice(reader, position), 1) if "".join(record).strip()]
+        header = declared or next(reader, [])
         named = max((index + 1 for index, name in enumerate(header) if name.strip()), default=0)
         width, line, gap = None, reader.line_num, None
         for record in reader:
@@ -46,11 +48,17 @@ def read_text(content: bytes, source: str, expected: Collection[str], encoding: 
             if not (record and record[0].strip()) and not "".join(record).strip():
                 gap = gap or (start if lines else None)
                 continue
+            if (record == header and not declared) or (
+                record[0].startswith("TABLE") and " ".join(record).startswith("TABLE NO")
+            ):
+                repeats.append(start)
+                continue
             if len(record) != width or line > start:
                 if record[0].startswith("#") and len(record) < named and (len(record) == 1 or record[0][:2] == "# "):
+                    comments.append(start)
                     continue
                 width = _check_row(record, width, named, len(header), delimiter, f"Line {start} of {source}")
-            if gap and refuse_gaps:
+            if gap and wanted.by_row:
                 raise InputError(f"Line {gap} of {source} is empty, and rows are the clock. Delete it, or write NA.")
             cells += record
             lines.append(start)
@@ -61,6 +69,8 @@ def read_text(content: bytes, source: str, expected: Collection[str], encoding: 
     names = name_columns(header + [""] * ((width or 0) - len(header)), source)[: width or named]
     grid = np.array(cells, dtype=object).reshape(len(lines), len(names))
     table = Table(source, dict(zip(names, grid.T)), np.arange(len(lines)), np.array(lines), encoding, delimiter)
+    for skipped, what in ((titles, "above the header"), (repeats, "a repeated header"), (comments, "a comment")):
+        table.ledger.skipped(skipped, what)
     for name in names[len(header) :]:
         table[name].refuse(~table[name].blank, "lies beyond the header. Name its column, or quote numbers like 1,200")
     return table
@@ -83,7 +93,7 @@ def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
 
 
-def _layout(start: str, expected: Collection[str]) -> tuple[str, int]:
+def _layout(start: str, wanted: Wanted) -> tuple[str, int]:
     """The delimiter, and the position of the header among the rows."""
     samples: dict[str, list[list[str]]] = {}
     for delimiter in ",;\t| ":
@@ -92,7 +102,11 @@ def _layout(start: str, expected: Collection[str]) -> tuple[str, int]:
             samples[delimiter].extend(itertools.islice(_reader(start, delimiter), SEARCHED))
         except csv.Error:
             continue  # the rows so far will do; reading in earnest reports the fault
-    spaced = samples.pop(" ")
+    if wanted.headless:
+        widths = {mark: {len(row) for row in samples[mark][:-1] or samples[mark] if row} for mark in "\t;|, "}
+        delimiter = next((mark for mark, found in widths.items() if found and min(found) > 1), ",")
+        return delimiter, next((place for place, row in enumerate(samples[delimiter]) if row), 0)
+    spaced, expected = samples.pop(" "), wanted.names
     found = {delimiter: best for delimiter, rows in samples.items() if (best := find_header(rows, expected))}
     if not found:
         # Any title splits at spaces, so they are the delimiter only if the last row is as wide as the header.

@@ -1,14 +1,16 @@
 """Whose each row is, and when."""
 
 import dataclasses
+import functools
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._base.errors import InputError
 from .._description.clock import snapped
-from .cells import as_text
+from .cells import as_text, subject_labels
 from .dates import clock_seconds, format_origin, is_clock, is_date, is_serial, parse_dates, parse_origin
 from .declarations import SECONDS, Declarations
 from .header import plain
@@ -26,18 +28,23 @@ class Timeline:
     labels: list[str]  # one, unnamed, where there is no subject column
     time: np.ndarray
     origin: str | None
+    occasion: np.ndarray  # numbers each run of one subject's time
+    shift: np.ndarray  # by which an occasion's times were moved, to follow the one before
+    opens: np.ndarray  # when the row's occasion starts
+    stated: np.ndarray  # the time before any visit was moved to t0
+    t0: np.ndarray | None = None  # each subject's, with NaN where it has none
+
+    @functools.cached_property
+    def _order(self) -> np.ndarray:
+        return np.lexsort((self.stated, self.time, self.subject))
 
     def order(self) -> np.ndarray:
         """The rows by subject and then time; ties keep the file's order."""
-        return np.lexsort((self.time, self.subject))
+        return self._order
 
-    def first(self) -> np.ndarray:
-        """Each subject's earliest time."""
-        return _earliest(self.time, self.subject)
-
-    def backwards(self) -> np.ndarray:
-        """The rows that are earlier than the same subject's row before."""
-        return _backwards(self.time, self.subject)
+    def new_times(self) -> np.ndarray:
+        """In that order, the rows that are the first of their subject at their time."""
+        return np.append(True, (np.diff(self.subject[self._order]) != 0) | (np.diff(self.time[self._order]) != 0))
 
     def per_subject(self, column: Column, values: np.ndarray) -> np.ndarray:
         """The one value that each subject's rows give, or NaN if they give none."""
@@ -51,6 +58,7 @@ def read_timeline(table: Table, roles: Roles, declared: Declarations) -> Timelin
     subject, labels = np.zeros(len(table), dtype=np.intp), [""]
     if roles.subject is not None:
         subject, labels = table[roles.subject].labels()
+        labels = subject_labels(labels)
         table[roles.subject].refuse(np.array([not label for label in labels])[subject], "names no subject. Fill it in")
         if labels[subject[-1]].lower().rstrip(":") in _SUMMARIES and np.sum(subject == subject[-1]) == 1:
             table[roles.subject].refuse(subject == subject[-1], "seems to sum up the table. Delete that row")
@@ -68,25 +76,42 @@ def read_timeline(table: Table, roles: Roles, declared: Declarations) -> Timelin
         per_unit = SECONDS[declared.time_unit or ""] * 1e6
         ticks, zoned = _microseconds(columns, subject, dated, declared.date_format)
     else:
-        distinct, index = np.unique(_numbers(columns[0]), return_inverse=True)
+        distinct, index = np.unique(in_model_units(_numbers(columns[0]), declared), return_inverse=True)
         ticks = snapped(distinct, distinct, np.minimum(distinct[0], 0.0))[index]  # so that ties keep the file's order
-    if declared.origin == "first":
-        return Timeline(subject, labels, (ticks - _earliest(ticks, subject)[subject]) / per_unit, "first")
-    if not dated:
-        if declared.origin is not None:
-            raise InputError(f"origin={declared.origin!r} is declared, but the times of {table.source} are not dates.")
-        return Timeline(subject, labels, ticks / per_unit, None)
-    zero = int(ticks.min()) if declared.origin is None else parse_origin(declared.origin, zoned)
-    return Timeline(subject, labels, (ticks - zero) / per_unit, format_origin(zero, zoned))
+        _doubt_unit(columns[0], declared)
+    origin = declared.origin
+    if origin == "first":
+        ticks = ticks - _earliest(ticks, subject)[subject]
+    elif dated:
+        zero = int(ticks.min()) if origin is None else parse_origin(origin, zoned)
+        ticks, origin = ticks - zero, format_origin(zero, zoned)
+    elif origin is not None:
+        raise InputError(f"origin={origin!r} is declared, but the times of {table.source} are not dates.")
+    time = ticks / per_unit
+    timeline = Timeline(subject, labels, time, origin, subject, 0 * time, time, time)
+    return dataclasses.replace(timeline, t0=_t0(table, roles, declared, timeline))
 
 
-def read_t0(table: Table, roles: Roles, declared: Declarations, timeline: Timeline) -> np.ndarray | None:
-    """Each subject's t0, with NaN where it has none; None if no subject has one."""
+def in_model_units(lengths: Any, declared: Declarations) -> Any:
+    """Plain numbers of time, from the unit that the file has them in."""
+    return (
+        lengths if declared.time_in is None else lengths * SECONDS[declared.time_in] / SECONDS[declared.time_unit or ""]
+    )
+
+
+def _t0(table: Table, roles: Roles, declared: Declarations, timeline: Timeline) -> np.ndarray | None:
     if roles.t0 is not None:
-        return timeline.per_subject(table[roles.t0], table[roles.t0].numbers())
+        return timeline.per_subject(table[roles.t0], in_model_units(table[roles.t0].numbers(), declared))
     if declared.t0 == "first":
-        return np.minimum(timeline.first(), np.inf if declared.dose_time is None else declared.dose_time)
+        first = _earliest(timeline.time, timeline.subject)
+        return np.minimum(first, np.inf if declared.dose_time is None else declared.dose_time)
     return None if declared.t0 is None else np.full(len(timeline.labels), declared.t0)
+
+
+def from_t0(timeline: Timeline) -> tuple[Timeline, np.ndarray]:
+    """With the rows that come before t0, or 0 if there is none, moved to it; and which those are."""
+    start = 0.0 if timeline.t0 is None else np.nan_to_num(timeline.t0)[timeline.subject]
+    return dataclasses.replace(timeline, time=np.maximum(timeline.time, start)), timeline.time < start
 
 
 def _microseconds(columns: list[Column], subject: np.ndarray, dated: bool, form: str | None) -> tuple[np.ndarray, bool]:
@@ -103,6 +128,15 @@ def _microseconds(columns: list[Column], subject: np.ndarray, dated: bool, form:
         columns[0].refuse(ticks % day != 0, f"must be a whole day, since {columns[1].name!r} gives the time of day")
         ticks = ticks + np.round(clock_seconds(columns[1]) * 1e6).astype(np.int64)
     return ticks, zoned
+
+
+def _doubt_unit(column: Column, declared: Declarations) -> None:
+    named = [unit for unit in SECONDS if re.search(rf"(?<![a-z]){unit}?(?![a-z])", column.name.lower())]
+    if named and declared.time_unit and (declared.time_in or declared.time_unit) not in named:
+        column.table.ledger.doubts.append(
+            f"The column {column.name!r} is read as {declared.time_in or declared.time_unit}. If it is in {named[0]}, "
+            f'declare time_in="{named[0]}".'
+        )
 
 
 def _numbers(column: Column) -> np.ndarray:

@@ -4,7 +4,6 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,14 @@ import numpy as np
 from .._base import limits
 from .._base.errors import InputError, check_names
 from .cells import Cell, as_text
-from .header import CELLS, SEARCHED, find_header, name_columns, widest
+from .header import CELLS, SEARCHED, Wanted, find_header, header_cells, name_columns, widest
 from .table import Table, as_cell
 
 _SHEET_ROWS = 1_048_576  # the format's own limit
 _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 
 
-def read_workbook(
-    content: bytes, source: str, expected: Collection[str], sheet: str | None, refuse_gaps: bool
-) -> Table:
+def read_workbook(content: bytes, source: str, wanted: Wanted, sheet: str | None) -> Table:
     """The table on a sheet, whose row numbers serve as lines."""
     try:
         with warnings.catch_warnings():
@@ -33,19 +30,24 @@ def read_workbook(
         raise InputError(f"{source} is not a readable .xlsx workbook ({error}).") from None
     lines, records = list(rows), list(rows.values())
     start = [[as_text(cell) for cell in record] for record in records[:SEARCHED]]
-    _, position = find_header(start, expected) or widest(start)
+    position = 0 if wanted.headless else (find_header(start, wanted.names) or widest(start))[1]
     width = max(map(len, records[position:]), default=0)
     limits.check_limit(f"The number of cells in {source}", width * len(records), CELLS)
-    header = start[position] if start else []
+    header, second = (*start[position : position + 2], [], [])[:2]
+    place, titles = f"line {lines[position] if lines else 1} of {source}", lines[:position]
+    declared = header_cells(header + [""] * (width - len(header)) * wanted.headless, second, wanted, place)
+    header, position = declared or header, position + (declared is None)
     names = name_columns(header + [""] * (width - len(header)), source)
-    lines, records = np.array(lines[position + 1 :]), records[position + 1 :]
-    if refuse_gaps and (gaps := np.diff(lines) > 1).any():
+    lines, records = np.array(lines[position:]), records[position:]
+    if wanted.by_row and (gaps := np.diff(lines) > 1).any():
         line = lines[np.argmax(gaps)] + 1
         raise InputError(f"Line {line} of {source} is empty, and rows are the clock. Delete it, or write NA.")
     grid = np.full((len(records), width), "", dtype=object)
     for row, record in zip(grid, records):
         row[: len(record)] = record
-    return Table(source, dict(zip(names, grid.T)), np.arange(len(records)), lines)
+    table = Table(source, dict(zip(names, grid.T)), np.arange(len(records)), lines)
+    table.ledger.skipped(titles, "above the header")
+    return table
 
 
 def _rows(content: bytes, source: str, name: str | None) -> dict[int, list[Cell]]:
@@ -55,6 +57,11 @@ def _rows(content: bytes, source: str, name: str | None) -> dict[int, list[Cell]
     archive = zipfile.ZipFile(io.BytesIO(content))
     unpacked = sum(member.file_size for member in archive.infolist())
     limits.check_limit(f"The unpacked size of {source} in bytes", unpacked, limits.FILE_BYTES, "Save it as CSV.")
+    if not any(name.startswith("xl/workbook.xml") for name in archive.namelist()):
+        held = ", ".join(archive.namelist()[:3])
+        raise InputError(
+            f"{source} is a zip archive that holds {held}, and no .xlsx workbook. Unpack it, or save it as CSV."
+        )
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
     sheets: dict[str, Any] = {sheet.title: sheet for sheet in book.worksheets}
     paths = {title: sheet._worksheet_path for title, sheet in sheets.items()}

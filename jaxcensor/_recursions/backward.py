@@ -99,7 +99,7 @@ def _settled(sweep: Callable[[Array, Array], Smoothed], blank: Array, fuse: Call
 
 
 def _maps(event: Event, records: Records) -> list[Affine]:
-    return [affine for affine in (records.transition, records.jump if event.boluses else None) if affine is not None]
+    return [affine for affine in (records.transition, records.jump if event.may_jump else None) if affine is not None]
 
 
 def _filter(

@@ -21,7 +21,7 @@ from .._methods.sampling import Cloud
 from .._tuned import fused, select
 from .members import PathTracker
 from .step import FUSED_SIZE, State, step
-from .timeline import Event, Series, first_inputs, timeline
+from .timeline import Event, Series, timeline
 from .tracker import NO_SUMMARY, Outcome, Row, Settings
 
 _SAG = 1e-3  # the most by which a piece's middle may leave its chord, relative to the quantity
@@ -64,6 +64,8 @@ class _Walk(NamedTuple):
 
 class _Walker(PathTracker):
     """For one event, whose interval lies between these `ends`, and arrives at `target` if there is process noise."""
+
+    adds_noise = False
 
     def __init__(
         self, problem: Problem, settings: Settings, question: Question, ends: tuple, target: Array | None
@@ -132,18 +134,18 @@ class _Walker(PathTracker):
 def answer(problem: Problem, settings: Settings, series: Series, undosed: Array | None, question: Question) -> Answer:
     """`problem` must know its start, and `undosed` is the rest of the path, as `Drawn` holds it. NaN if it fails."""
     start, zero = problem.prior()[0], jnp.zeros(())
-    events = timeline(series, problem.breaks(start, first_inputs(series)))[0]
+    line = timeline(problem, series, start, known=True)
 
     def visit(state: State[_Walk], item: tuple[Event, Array | None]) -> tuple[State[_Walk], None]:
         over = (state.time > question.stop) | (state.belief.answer.crossing < jnp.inf)
         event = item[0]._replace(active=item[0].active & ~over)
         walker = _Walker(problem, settings, question, (state.time, event.time), item[1])
-        return step(walker, series.origin, state, event)[0], None  # pyright: ignore
+        return step(walker, line, state, event)[0], None  # pyright: ignore
 
     def run() -> State[_Walk]:
         blank = Answer(zero + jnp.nan, zero - jnp.inf, zero + jnp.inf, zero)
         walk = _Walk(start[:, None], blank, (question.stop - question.start) / _FEWEST**2, zero)
-        return lax.scan(visit, State.first(walk, problem, series), (events, undosed))[0]
+        return lax.scan(visit, State.first(walk, problem, series), (line.events, undosed))[0]
 
     end = fused(run) if problem.size + problem.outputs.size <= FUSED_SIZE else run()
     return jax.tree.map(lambda value: jnp.where(end.status.failure == Failure.NONE, value, jnp.nan), end.belief.answer)

@@ -72,7 +72,7 @@ def guides(events: Event, records: Records, smoothed: Smoothed, least_sd: Array)
 
         def go_back() -> tuple[Lookahead, Guide]:
             undosed = _with_readings(after, row, posterior, least)
-            if event.boluses:
+            if event.may_jump:
                 undosed = undosed.before(jump, moved(transition, previous, jnp.zeros(size)))
             factor = factorise(padded_noise(transition, size))[0]
             whitener = factorise(jnp.eye(size) + matmul(factor.T, matmul(undosed.precision, factor)), share=1e-15)[1]

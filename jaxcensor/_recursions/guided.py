@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from .._base.arrays import AnyArray, epsilon
-from .._base.errors import Failure
+from .._base.errors import Failure, warn
 from .._description.problem import Noise, Problem
 from .._gaussian.linalg import diagonal, entry, ratio, root
 from .._gaussian.sites import is_reading
@@ -24,12 +24,13 @@ from .._methods.ode import Span
 from .._methods.sampling import Cloud
 from .._tuned import fused, matmul, select
 from .backward import backward_pass
+from .dosing import warn_of_moving_doses
 from .guide import Guide, Lookahead, guides
 from .kalman import GaussianTracker
 from .members import PathTracker
 from .reference import forward_pass
 from .step import FUSED_SIZE, State, Status, at_rows, step
-from .timeline import Event, Series, first_inputs, subdivided, timeline
+from .timeline import Series, Timeline, subdivided, timeline
 from .tracker import NO_SUMMARY, Outcome, Row, Settings
 
 _SHARPEST = 1e-4  # the least sd of a reading, as a share of that of its prediction
@@ -70,6 +71,8 @@ class _Particles(NamedTuple):
 
 class _Steered(PathTracker):
     """For one event, with its guide and its random numbers."""
+
+    adds_noise = False
 
     def __init__(
         self, problem: Problem, settings: Settings, guide: Guide | None, normals: Array, uniforms: Array
@@ -136,9 +139,12 @@ def _chosen(weights: Array, places: Array) -> Array:
 def draw_path(problem: Problem, settings: Settings, effort: Effort, series: Series, key: Array) -> Drawn:
     """`problem` must know its start. `settings.method` is a `Sampler`."""
     start, (count, parts) = problem.prior()[0], effort
-    whole, positions = timeline(series, problem.breaks(start, first_inputs(series)))
-    events = subdivided(whole, series.start, parts)
-    ahead, guide, filtered = _guide(problem, settings, series, events) if problem.has_process_noise else [None] * 3
+    whole = timeline(problem, series, start, known=True)
+    events = (line := subdivided(whole, parts)).events
+    warn_of_moving_doses(line)
+    if problem.has_process_noise and any(course.earlier is not None for course in series.courses.values()):
+        warn("sample starts process noise afresh at a steady state, so the draws just after one are too alike.")
+    ahead, guide, filtered = _guide(problem, settings, line) if problem.has_process_noise else [None] * 3
     keys, length = jax.random.split(key), len(events.time)
     normals = jax.random.normal(keys[0], (length, problem.size * problem.has_process_noise, count))
     uniforms = jax.random.uniform(keys[1], (length + 1, 1 + problem.outputs.size, count), minval=epsilon())
@@ -147,7 +153,7 @@ def draw_path(problem: Problem, settings: Settings, effort: Effort, series: Seri
         now = state.belief
         now = now._replace(undosed=now.cloud, dosed=now.cloud, parents=jnp.arange(count, dtype=jnp.int32))
         tracker = _Steered(problem, settings, *item[1:])
-        state = step(tracker, series.origin, state._replace(belief=now), item[0])[0]  # pyright: ignore
+        state = step(tracker, line, state._replace(belief=now), item[0])[0]  # pyright: ignore
         return state, state.belief[-3:]
 
     def trace_back(member: Array, item: tuple[Array, ...]) -> tuple[Array, list[Array]]:
@@ -173,17 +179,17 @@ def draw_path(problem: Problem, settings: Settings, effort: Effort, series: Seri
     total = logsumexp(last.log_weights) - jnp.log(count)
     total = jnp.where(((status.failure == Failure.NONE) | late) & ~jnp.isnan(total), total, -jnp.inf)
     undosed, dosed = (path[parts - 1 :: parts] for path in paths)
-    states, rows = at_rows((PathTracker(problem, settings).clipped(dosed.T).T, whole), positions)
+    states, rows = at_rows((PathTracker(problem, settings).clipped(dosed.T).T, whole.events), whole.positions)
     outputs = jax.vmap(problem.observe)(series.origin + rows.time, states, rows.inputs)
     measures = last.scatter + (weights**2).sum() - 1 / count, ratio(*last.bends)
     return Drawn(total, status, late, *measures, ahead, start, None if guide is None else undosed, states, outputs)
 
 
-def _guide(problem: Problem, settings: Settings, series: Series, events: Event) -> tuple[Lookahead, Guide, Status]:
-    method = settings.method
+def _guide(problem: Problem, settings: Settings, line: Timeline) -> tuple[Lookahead, Guide, Status]:
+    method, events = settings.method, line.events
     linearised = EKF(solver=method.solver, rtol=max(method.rtol, _ROUGH), atol=method.atol, max_steps=method.max_steps)
     smoothing = Settings(linearised, settings.censoring, covariance=False, passes=1)
-    filtered = forward_pass(problem, smoothing, series, events, None)
+    filtered = forward_pass(problem, smoothing, line, None)
     smoothed = backward_pass(GaussianTracker(problem, smoothing), events, filtered, _SETTLED)
     least_sd = _SHARPEST * jnp.nan_to_num(filtered.reports.summary.predicted.sd)
     found = fused(lambda: guides(events, filtered.records, smoothed, least_sd))

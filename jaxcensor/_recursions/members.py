@@ -15,11 +15,13 @@ from .._description.problem import Inputs, Noise, Problem
 from .._gaussian.box import weighted_moments
 from .._gaussian.ensemble import adjust, systematic_resample
 from .._gaussian.likelihood import row_log_likelihood
-from .._gaussian.linalg import ratio, root
+from .._gaussian.linalg import factorise, ratio, root
 from .._gaussian.sites import is_reading
 from .._methods.interval import Interval
+from .._methods.moments import Linearised
 from .._methods.ode import Span
 from .._methods.sampling import Cloud, EnKF, Sampler, correlate
+from .._tuned import matmul
 from .tracker import Marginals, Outcome, Records, Row, Settings, Summary
 
 _REDRAWS = 1000
@@ -60,6 +62,8 @@ def _by_rejection(allowed: Callable[[Cloud], Array], fallback: Cloud, key: Array
 class PathTracker:
     """One random path, which is what `simulate` follows. The two filters below differ from it only in `update`."""
 
+    adds_noise = True  # whether its members hold a key, from which to draw the noise of a jump
+
     def __init__(self, problem: Problem, settings: Settings) -> None:
         assert isinstance(settings.method, Sampler)
         self.problem, self.settings, self.method, self.bounds = problem, settings, settings.method, problem.bounds()
@@ -98,7 +102,12 @@ class PathTracker:
         return members.cloud.mean(1)
 
     def jump(self, members: Members, function: Callable[[Array], Array]) -> tuple[Members, None]:
-        states = jax.vmap(function, 1, 1)(members.cloud)
+        if isinstance(function, Linearised) and function.noisy and self.adds_noise:
+            (members, key), maps = members.draw(), jax.vmap(function.at, 1)(members.cloud)
+            kicks = jax.vmap(lambda noise, standard: matmul(factorise(noise)[0], standard))
+            states = (maps.value + kicks(maps.noise, jax.random.normal(key, maps.value.shape))).T
+        else:
+            states = jax.vmap(function, 1, 1)(members.cloud)
         return members._replace(cloud=jnp.concatenate([states, members.cloud[len(states) :]])), None
 
     def identity_records(self, members: Members) -> Records:

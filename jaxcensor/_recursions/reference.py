@@ -15,7 +15,7 @@ from .._methods.ode import Span
 from .._tuned import matmul, select
 from .kalman import GaussianTracker, Memory
 from .step import Report, State, compiled_as_one, initial_state, step
-from .timeline import Event, Series
+from .timeline import Event, Timeline
 from .tracker import Outcome, Records, Row, Settings
 
 _SLACK = 0.1  # of the smoothed covariance: noise that is larger than this holds a shot path to its reference
@@ -124,14 +124,13 @@ class _Follower:
         return GaussianTracker(self.problem, self.settings).identity_records(both[0])
 
 
-def forward_pass(
-    problem: Problem, settings: Settings, series: Series, events: Event, about: Reference | None
-) -> Filtered:
+def forward_pass(problem: Problem, settings: Settings, line: Timeline, about: Reference | None) -> Filtered:
     """Filter, keeping the records."""
+    series, events = line.series, line.events
 
     def alone() -> Filtered:
         def visit(state: State[Memory], event: Event) -> tuple[State[Memory], tuple[Report, Records]]:
-            state, report, records = step(tracker, series.origin, state, event)
+            state, report, records = step(tracker, line, state, event)
             return state, (report, records)
 
         tracker = GaussianTracker(problem, settings)
@@ -144,7 +143,7 @@ def forward_pass(
             (event, path, covs), (memory, point) = item, state.belief
             tracker = _Follower(problem, settings, about._replace(path=path, covs=covs))
             begun = state._replace(belief=(memory, path._replace(start=point)))
-            state, report, records = step(tracker, series.origin, begun, event)
+            state, report, records = step(tracker, line, begun, event)
             memory, path = state.belief
             return state._replace(belief=(memory, path.start)), (report, records, path._replace(states=path.start))
 

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -14,7 +13,7 @@ from .._methods.ode import Span
 from .._methods.sampling import Sampler
 from .members import Members, PathTracker, Predictions
 from .step import State, Status, compiled_as_one, run, step
-from .timeline import Event, Series, first_inputs, timeline
+from .timeline import TIMING, Series, Timeline, timeline, tracked_in_doses
 from .tracker import NO_SUMMARY, Outcome, Row, Settings
 
 
@@ -42,25 +41,25 @@ def scores(
     problem: Problem, settings: Settings, series: Series, starts: Float[Array, "draws size"], factors: Array
 ) -> tuple[Float[Array, "draws variants"], Status]:
     """A `Sampler` solves the model once, for all the `factors` on the observation sds. A Gaussian method filters."""
-    inputs = first_inputs(series)
-
-    def events_for(start: Array) -> Event:
-        return timeline(series, problem.breaks(start, inputs))[0]
 
     def filtered(start: Array) -> tuple[Array, Status]:
         end, report = run(Given(problem.system, start), settings, series, jnp.zeros(2, jnp.uint32))
         return report.log_likelihood[(~jnp.isnan(series.times)).sum() - 1][None], end.status
 
-    def solved(events: Event, start: Array) -> tuple[Array, Status]:
-        visit = functools.partial(step, _Scorer(problem, settings, factors), series.origin)
+    def solved(line: Timeline, start: Array) -> tuple[Array, Status]:
+        visit = functools.partial(step, _Scorer(problem, settings, factors), line)
         first = State.first(Members(start[:, None], jnp.zeros(factors.shape[1]), jnp.zeros(0)), problem, series)
-        end = lax.scan(lambda state, event: (visit(state, event)[0], None), first, events)[0]
+        end = lax.scan(lambda state, event: (visit(state, event)[0], None), first, line.events)[0]
         return end.belief.log_weights, end.status
 
     fuse = functools.partial(compiled_as_one, problem, settings)
     if not isinstance(settings.method, Sampler):
         return lax.map(filtered, starts)
-    if problem.tracks_a_break():
-        return lax.map(lambda item: fuse(lambda: solved(*item)), (jax.vmap(events_for)(starts), starts))
-    events = events_for(starts[0])
-    return fuse(lambda: lax.map(functools.partial(solved, events), starts))
+    if problem.tracks_a_break() or series.resets is not None or tracked_in_doses(problem, series, TIMING):
+
+        def alone(start: Array) -> tuple[Array, Status]:
+            return fuse(functools.partial(solved, timeline(problem, series, start, known=True), start))
+
+        return lax.map(alone, starts)
+    line = timeline(problem, series, starts[0])
+    return fuse(lambda: lax.map(functools.partial(solved, line), starts))

@@ -23,11 +23,12 @@ from .._gaussian.mixture import Anchored
 from .._gaussian.sites import Site
 from .._tuned import matmul, select, while_loop, zeros_like_result
 from .backward import Smoothed, backward_pass
+from .dosing import warn_of_moving_doses
 from .hindsight import summaries
 from .kalman import GaussianTracker
 from .reference import Filtered, Path, Reference, forward_pass, moved
 from .step import Report, Status, at_rows, compiled_as_one
-from .timeline import Event, Series, first_inputs, timeline
+from .timeline import TIMING, Event, Series, Timeline, first_inputs, timeline, tracked_in_doses
 from .tracker import Settings
 
 _STEPS_IN_A_PASS = 3
@@ -62,13 +63,14 @@ def smoothing_pass(tracker: GaussianTracker, events: Event, filtered: Filtered) 
 
 def smooth_series(problem: Problem, settings: Settings, series: Series) -> tuple[Status, Report]:
     tracker = GaussianTracker(problem, settings)
-    events, positions = timeline(series, problem.breaks(problem.prior()[0], first_inputs(series)))
-    linear = is_linear(problem, series)
+    line = timeline(problem, series, problem.prior()[0])
+    events, positions, linear = line.events, line.positions, is_linear(problem, series)
+    warn_of_moving_doses(line)
     if settings.passes == 1 or linear:
-        found = smoothing_pass(tracker, events, forward_pass(problem, settings, series, events, None))
+        found = smoothing_pass(tracker, events, forward_pass(problem, settings, line, None))
         filtered, smoothed, converged = found.filtered, found.smoothed, jnp.array(linear)
     else:
-        filtered, smoothed, converged = _search(tracker, series, events)
+        filtered, smoothed, converged = _search(tracker, line)
     (status, reports), records = (filtered.end.status, filtered.reports), filtered.records.row
     assert records is not None
     summary = compiled_as_one(
@@ -86,12 +88,13 @@ def is_linear(problem: Problem, series: Series) -> bool:
     t, z, u, one = series.origin + jnp.zeros(()), problem.prior()[0], first_inputs(series), jnp.ones(())
 
     def model(z: Array) -> Array:
-        parts = [problem.drift(t, z, u, dict.fromkeys(series.doses, (one, one))), problem.begin(z, u)]
+        flows = {state: problem.dose_effect(z, u, one, state)[0] for state in series.courses}
+        parts = [problem.drift(t, z, u, flows), problem.begin(z, u)]
         return jnp.concatenate([*parts, problem.outputs.forward(problem.observe(t, z, u))])
 
-    plain = not any(scale.logarithmic for name, scale in problem.states if name in series.doses)
+    plain = not any(scale.logarithmic for name, scale in problem.states if name in series.courses)
     fixed_noise = not depends_on(lambda z: problem.noise_factor(t, z, u, problem.observe(t, z, u)), z)
-    return plain and fixed_noise and is_affine(model, z)
+    return plain and fixed_noise and is_affine(model, z) and not tracked_in_doses(problem, series, TIMING)
 
 
 def _objective(weights: Pass, filtered: Filtered, path: Path) -> Array:
@@ -139,11 +142,11 @@ class _Control(NamedTuple):
     whole: Pass  # the parts of the best pass that are not floats
 
 
-def _search(tracker: GaussianTracker, series: Series, events: Event) -> tuple[Filtered, Smoothed, Array]:
-    problem, settings, method = tracker.problem, tracker.settings, tracker.method
+def _search(tracker: GaussianTracker, line: Timeline) -> tuple[Filtered, Smoothed, Array]:
+    problem, settings, method, events = tracker.problem, tracker.settings, tracker.method, line.events
     count, size = len(events.time), problem.size
     relative = jnp.pad(problem.relative(), (0, problem.tracked.size))
-    forward = jax.jit(lambda about: forward_pass(problem, settings, series, events, about))
+    forward = jax.jit(lambda about: forward_pass(problem, settings, line, about))
     backward = jax.jit(lambda filtered: smoothing_pass(tracker, events, filtered))
 
     def proposed(one: Pass) -> Array:

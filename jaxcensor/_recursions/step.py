@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._base.errors import Failure
-from .._description.problem import Noise, Problem
+from .._description.problem import Given, Noise, Problem
 from .._gaussian.belief import Affine
 from .._gaussian.sites import is_reading
 from .._methods.interval import Interval
@@ -19,9 +19,10 @@ from .._methods.ode import Span
 from .._methods.sampling import EnKF, ParticleFilter
 from .._methods.sigma import SigmaMethod
 from .._tuned import fused, recomputed, zeros_like_result
+from .dosing import jumps, pacing, warn_of_moving_doses
 from .kalman import GaussianTracker
 from .members import EnsembleTracker, ParticleTracker, PathTracker
-from .timeline import Event, Series, first_inputs, timeline
+from .timeline import Event, Series, Timeline, first_inputs, timeline
 from .tracker import Belief, Outcome, Records, Row, Settings, Summary, Tracker
 
 Tree = TypeVar("Tree")
@@ -84,27 +85,32 @@ def run(
     """Go through a series, from the prior or from where an earlier run stopped."""
     tracker = make_tracker(problem, settings)
     start = initial_state(tracker, series, seed) if state is None else state
-    events, positions = timeline(series, problem.breaks(tracker.mean(start.belief), first_inputs(series)))
+    line = timeline(
+        problem, series, tracker.mean(start.belief), known=type(tracker) is PathTracker or isinstance(problem, Given)
+    )
+    warn_of_moving_doses(line)
 
     def visit(state: State, event: Event) -> tuple[State, Report]:
-        return step(tracker, series.origin, state, event)[:2]
+        return step(tracker, line, state, event)[:2]
 
-    end, reports = compiled_as_one(problem, settings, lambda: lax.scan(recomputed(visit), start, events))
-    return end, at_rows(reports, positions)
+    end, reports = compiled_as_one(problem, settings, lambda: lax.scan(recomputed(visit), start, line.events))
+    return end, at_rows(reports, line.positions)
 
 
 def initial_state(tracker: Tracker[Belief], series: Series, seed: Array) -> State[Belief]:
     return State.first(tracker.start(first_inputs(series), seed), tracker.problem, series)
 
 
-def step(tracker: Tracker[Belief], origin: Array, state: State, event: Event) -> tuple[State[Belief], Report, Records]:
+def step(tracker: Tracker[Belief], line: Timeline, state: State, event: Event) -> tuple[State[Belief], Report, Records]:
     """Go through one event."""
-    problem, status = tracker.problem, state.status
+    problem, status, origin = tracker.problem, state.status, line.series.origin
     active = event.active & (status.failure == Failure.NONE)
     duration = jnp.where(active, event.time - state.time, 0.0)
-    interval = Interval(problem, origin + state.time, duration, event.inputs_before, event.infusions, event.is_break)
+    paced = pacing(problem, line, event, state.time)
+    interval = Interval(problem, origin + state.time, duration, event.inputs_before, paced, event.is_break)
     belief, span, transition = _advance(tracker, state, interval, active)
-    belief, jump = _dose(tracker, belief, event, active)
+    belief, jump, failure = _jump(tracker, line, belief, event, state.noise, active & (span.failure == Failure.NONE))
+    span = span._replace(failure=jnp.maximum(span.failure, failure))
 
     takes_row = active & event.is_row & (span.failure == Failure.NONE)
     reads, elapsed = takes_row & is_reading(event.lower, event.upper).any(), event.time - state.last_reading
@@ -148,13 +154,19 @@ def _advance(tracker: Tracker, state: State[Belief], over: Interval, due: Array)
     return lax.cond((due & (over.duration >= 0)) if over.problem.differentiated else over.duration > 0, move, stay)
 
 
-def _dose(tracker: Tracker[Belief], belief: Belief, event: Event, active: Array) -> tuple[Belief, Affine | None]:
-    undosed = belief, tracker.identity_records(belief).jump
-    if not event.boluses:
-        return undosed
-    due = [given & ((amount > 0) | tracker.problem.differentiated) for given, amount in event.boluses.values()]
-    dose = functools.partial(tracker.problem.dosed, u=event.inputs, boluses=event.boluses)
-    return lax.cond(active & jnp.stack(due).any(), lambda: tracker.jump(belief, dose), lambda: undosed)
+def _jump(
+    tracker: Tracker[Belief], line: Timeline, belief: Belief, event: Event, noise: Noise, due: Array
+) -> tuple[Belief, Affine | None, Array]:
+    unmoved = belief, tracker.identity_records(belief).jump
+    if not event.may_jump:
+        return *unmoved, jnp.int32(Failure.NONE)
+    flags, functions = zip(*jumps(tracker.problem, tracker.settings.method, line, event, noise))
+    choice = due * sum((number + 1) * flag for number, flag in enumerate(flags))
+    belief, jump = lax.switch(
+        choice, [lambda: unmoved, *(functools.partial(tracker.jump, belief, f) for f in functions)]
+    )
+    lost = (choice > 1) & ~jnp.isfinite(tracker.mean(belief)).all()
+    return belief, jump, jnp.where((due & event.faulty) | lost, Failure.DOSE, Failure.NONE).astype(jnp.int32)
 
 
 def _update(tracker: Tracker[Belief], belief: Belief, row: Row, noise: Noise, due: Array) -> Outcome[Belief]:

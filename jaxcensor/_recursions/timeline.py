@@ -1,9 +1,12 @@
-"""Every time at which something happens, in order: rows, switches of inputs, the model's breaks, and doses.
+"""Every time at which something happens, in order: rows, switches of inputs, the model's breaks, resets and doses.
 
-The solver stops at each, so nothing is ever stepped over. At one time, breaks come first. Rows keep their order, and a
-switch or a dose follows as many of them as its position says; a switch goes before a dose of the same position.
+The solver stops at each, so nothing is ever stepped over. At one time, breaks come first. Rows keep their order, and
+anything else follows as many of them as its position says, and then takes its `Turn`.
 """
 
+import enum
+import functools
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +15,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.arrays import AnyArray
-from .._description.treatment import DoseTable, Steps
+from .._base.tracing import depends_on
+from .._description.clock import slack
+from .._description.doses import LAST, DoseTable
+from .._description.problem import Problem
+from .._description.treatment import Steps
+from .._gaussian.linalg import ratio
+from .delivery import Course, Passage, Turn, delivery, passage
 
 
 class Series(NamedTuple):
@@ -24,12 +33,30 @@ class Series(NamedTuple):
     lower: AnyArray  # (rows, outputs); a missing reading is open at both ends
     upper: AnyArray
     inputs: dict[str, Steps]
-    doses: dict[str, DoseTable]
+    courses: dict[str, Course]
+    resets: DoseTable | None = None
     fixed: AnyArray = None  # values, on their scales, at which to hold the tracked parameters
 
 
+class Role(enum.IntEnum):
+    """What an event is to the doses into one state."""
+
+    NONE = 0
+    BOLUS = 1
+    BEGIN = 2  # of an infusion
+    END = 3
+    STEADY = 4
+
+
+class Dosing(NamedTuple):
+    role: Array
+    dose: Course  # that has this role
+    flow: Array  # into the state, over the interval that ends here
+    running: Array  # how many infusions make that flow
+
+
 class Event(NamedTuple):
-    """Advance to `time`; then take a bolus or a row, if there is one. In a timeline each field has a leading axis."""
+    """Advance to `time`; then take a jump or a row, if there is one. In a timeline each field has a leading axis."""
 
     time: Array  # since the series' origin
     active: Array  # false for padding, and outside the span from the start to the last row
@@ -39,8 +66,26 @@ class Event(NamedTuple):
     upper: Array
     inputs_before: dict[str, Array]  # over the interval that ends here
     inputs: dict[str, Array]
-    infusions: dict[str, tuple[Array, Array]]  # total amount and rate under way over that interval, by state
-    boluses: dict[str, tuple[Array, Array]]  # whether there is one, and its amount, by state
+    doses: dict[str, Dosing]
+    resets: Array | None = None
+    place: AnyArray = None  # in the timeline, before that is subdivided
+    acts: AnyArray = None  # false where the event only subdivides an interval
+    faulty: AnyArray = None  # whether the model could not say how to give the dose
+    previous: "Event | None" = None  # if the times of doses move with `z`
+    gap: AnyArray = None  # since that one
+
+    @property
+    def may_jump(self) -> bool:
+        return bool(self.doses) or self.resets is not None
+
+
+class Timeline(NamedTuple):
+    series: Series
+    events: Event
+    positions: Array | None  # of each row among the events; `None` if they are just the rows
+    point: Array  # the `z` by which doses were placed
+    known: bool  # whether that is the subject's own start
+    spans: dict[str, tuple[Array, Array]]  # the places at which infusions begin and end, if their flows move with `z`
 
 
 def first_inputs(series: Series) -> dict[str, Array]:
@@ -53,72 +98,175 @@ def first_inputs(series: Series) -> dict[str, Array]:
     return {name: lookup(steps) for name, steps in series.inputs.items()}
 
 
-def timeline(series: Series, breaks: Array) -> tuple[Event, Array | None]:
-    """The events of one series, and the position of each row among them (`None` if they are just the rows)."""
-    real = ~jnp.isnan(series.times)
-    row_times, rows = jnp.where(real, series.times, jnp.inf), len(real)
-    if not len(breaks) and not series.inputs and not series.doses:
-        time, never = jnp.where(real, row_times, 0.0), jnp.zeros(rows, bool)
-        return Event(time, real, real, never, series.lower, series.upper, {}, {}, {}, {}), None
-
-    def rank(position: Array, turn: int) -> Array:
-        return 3 * jnp.minimum(position, rows).astype(int) + turn
-
-    # Each block of events has its times, and its ranks among the events at one time.
-    blocks: dict[str | tuple[str, str], tuple[Array, Array]] = {
-        "rows": (row_times, rank(jnp.arange(rows) - jnp.searchsorted(row_times, row_times), 2)),
-        "breaks": (breaks - series.origin, jnp.full(len(breaks), -1)),
+def passages(problem: Problem, series: Series, z: Array) -> dict[str, Passage]:
+    return {
+        state: jax.vmap(functools.partial(passage, problem, state, z))(one) for state, one in series.courses.items()
     }
-    blocks |= {("switch", name): (steps.times, rank(steps._position, 0)) for name, steps in series.inputs.items()}
-    for state, table in series.doses.items():
-        slow = table.duration > 0
-        # To first order, a bolus that is given a little duration acts as one that comes half of it later.
-        blocks["begin", state] = (table.time + jnp.where(slow, 0.0, 0.5 * table.duration), rank(table.position, 1))
-        blocks["end", state] = (jnp.where(slow, table.time + table.duration, jnp.inf), rank(table.position, 1))
-    all_times, ranks = (jnp.concatenate(column) for column in zip(*blocks.values()))
-    order = jnp.lexsort((ranks, all_times))
-    positions = jnp.argsort(order)[:rows]
-    offsets = dict(zip(blocks, np.cumsum([0, *(len(times) for times, _ in blocks.values())])))
 
-    def placed(block: str | tuple[str, str], values: Array, fill: float = 0) -> Array:
+
+def tracked_in_doses(problem: Problem, series: Series, part: slice) -> list[str]:
+    """The states for which this part of a `Delivery` depends on a tracked parameter."""
+
+    def chosen(state: str, z: Array) -> Array:
+        dose = jax.tree.map(lambda column: column[0], series.courses[state])
+        return jnp.stack([value.sum() for value in delivery(problem, state, z, dose)[part]])
+
+    states = series.courses if problem.tracked.size else ()
+    return [state for state in states if depends_on(functools.partial(chosen, state), jnp.zeros(problem.size))]
+
+
+TIMING, AMOUNTS = slice(2), slice(3)
+
+
+class _Merged:
+    """Blocks of events, each with its times and its ranks among the events at one time, put in one order."""
+
+    def __init__(self, blocks: dict[Hashable, tuple[Array, Array]]) -> None:
+        times, ranks = (jnp.concatenate(column) for column in zip(*blocks.values()))
+        self.order = jnp.lexsort((ranks, times))
+        self.time, self.rank, self.places = times[self.order], ranks[self.order], jnp.argsort(self.order)
+        ends = np.cumsum([0, *(len(times) for times, _ in blocks.values())]).tolist()
+        self.slices = dict(zip(blocks, map(slice, ends, ends[1:])))
+
+    def placed(self, block: Hashable, values: Array, fill: float = 0) -> Array:
         """Values that belong to one block, in the order of events."""
-        widths = [(offsets[block], len(order) - offsets[block] - len(values))] + [(0, 0)] * (values.ndim - 1)
-        return jnp.pad(values, widths, constant_values=fill)[order]
+        widths = [(self.slices[block].start, len(self.order) - self.slices[block].stop)] + [(0, 0)] * (values.ndim - 1)
+        return jnp.pad(values, widths, constant_values=fill)[self.order]
 
-    is_row, time = placed("rows", real), all_times[order]
-    active = (is_row | (time >= series.start)) & (jnp.arange(len(order)) <= jnp.where(real, positions, -1).max())
-    before, after, infusions, boluses = {}, {}, {}, {}
+    def holds(self, block: Hashable) -> Array:
+        return (self.order >= self.slices[block].start) & (self.order < self.slices[block].stop)
+
+    def within(self, block: Hashable) -> Array:
+        """Each event's index in the block; 0 if it is not there."""
+        return jnp.where(self.holds(block), self.order - self.slices[block].start, 0)
+
+    def places_of(self, block: Hashable) -> Array:
+        return self.places[self.slices[block]]
+
+
+def timeline(problem: Problem, series: Series, z: Array, known: bool = False) -> Timeline:
+    """The breaks are those at `z`. So are the doses if `z` is `known`; otherwise they are those at the prior's mean."""
+    real, breaks = ~jnp.isnan(series.times), problem.breaks(z, first_inputs(series))
+    if not (len(breaks) or series.inputs or series.courses or series.resets):
+        time, never = jnp.where(real, series.times, 0.0), jnp.zeros(len(real), bool)
+        return Timeline(
+            series, Event(time, real, real, never, series.lower, series.upper, {}, {}, {}), None, z, known, {}
+        )
+    point, constant = z if known else problem.prior()[0], known and problem.noisy_size == problem.states.size
+    moves = not constant and bool(tracked_in_doses(problem, series, TIMING))
+    given = passages(problem, series, point)
+    merged = _Merged(_blocks(series, breaks, given, moves))
+    positions, is_row, place = merged.places_of("rows"), merged.placed("rows", real), jnp.arange(len(merged.order))
+    begun = (merged.time > series.start) | ((merged.time == series.start) & (merged.rank >= -1))
+    active = (is_row | begun) & (place <= jnp.where(real, positions, -1).max())
+
+    before, after = {}, {}
     for name, steps in series.inputs.items():
-        switches = placed(("switch", name), jnp.ones(len(steps.times), int))
+        switches = merged.holds(("switch", name)).astype(int)
         current, values = jnp.cumsum(switches) - 1, jnp.asarray(steps.values)
         before[name], after[name] = (values[jnp.maximum(index, 0)] for index in (current - switches, current))
-    for state, table in series.doses.items():
-        begins, ends = ("begin", state), ("end", state)
-        length = jnp.where(table.duration > 0, blocks[ends][0], 0.0) - jnp.where(table.duration > 0, table.time, 0.0)
-        slow = length > 0
-        flows = jnp.stack([jnp.ones_like(length), table.amount, table.amount / jnp.where(slow, length, 1.0)], axis=1)
-        flows = jnp.where(slow[:, None], flows, 0.0)
-        running = jnp.cumsum(placed(begins, flows) - placed(ends, flows), axis=0)
-        count, amount, rate = jnp.pad(running[:-1], ((1, 0), (0, 0))).T
-        infusions[state] = (jnp.where(count > 0, amount, 0.0), jnp.where(count > 0, rate, 0.0))
-        boluses[state] = (placed(begins, ~slow), placed(begins, jnp.where(slow, 0.0, table.amount)))
-    time, is_break = jnp.where(active, time, 0.0), placed("breaks", jnp.ones(len(breaks), bool))
-    lower, upper = placed("rows", series.lower, -jnp.inf), placed("rows", series.upper, jnp.inf)
-    return Event(time, active, is_row, is_break, lower, upper, before, after, infusions, boluses), positions
+    events = Event(
+        jnp.where(active, merged.time, 0.0),
+        active,
+        is_row,
+        merged.holds("breaks"),
+        merged.placed("rows", series.lower, -jnp.inf),
+        merged.placed("rows", series.upper, jnp.inf),
+        before,
+        after,
+        {state: _dosing(merged, state, series.courses[state], one) for state, one in given.items()},
+        None if series.resets is None else merged.holds("resets"),
+        place,
+        jnp.ones(len(place), bool),
+        sum(merged.placed(("begin", state), _faulty(series.courses[state], one)) for state, one in given.items())
+        > 0 * place,
+    )
+    if moves:
+        previous = jax.tree.map(lambda field: jnp.roll(field, 1, 0), events)
+        first = ~previous.active | (place == 0)
+        doses = {state: one._replace(role=one.role * ~first) for state, one in previous.doses.items()}
+        previous = previous._replace(time=jnp.where(first, series.start, previous.time), doses=doses)
+        events = events._replace(previous=previous, gap=events.time - previous.time)
+    spans = {
+        state: (
+            merged.places_of(("begin", state)),
+            merged.places_of(("end", state)) * (given[state].slow & given[state].given),
+        )
+        for state in (() if constant else tracked_in_doses(problem, series, AMOUNTS))
+    }
+    return Timeline(series, events, positions, point, known, spans)
 
 
-def subdivided(events: Event, start: AnyArray, parts: int) -> Event:
-    """With each interval cut into equal parts, by events at which nothing happens."""
+def _blocks(
+    series: Series, breaks: Array, given: dict[str, Passage], moves: bool
+) -> dict[Hashable, tuple[Array, Array]]:
+    row_times, rows = jnp.where(jnp.isnan(series.times), jnp.inf, series.times), len(series.times)
+
+    def rank(position: Array, turn: Array | int) -> Array:
+        return len(Turn) * jnp.clip(position, -1, rows + 1).astype(int) + turn
+
+    blocks: dict[Hashable, tuple[Array, Array]] = {
+        "rows": (row_times, rank(jnp.arange(rows) - jnp.searchsorted(row_times, row_times), int(Turn.ROW))),
+        "breaks": (breaks - series.origin, jnp.full(len(breaks), -1)),
+    }
+    for name, steps in series.inputs.items():
+        blocks["switch", name] = (steps.times, rank(steps._position, int(Turn.SWITCH)))
+    if series.resets is not None:
+        blocks["resets"] = (series.resets.time, rank(series.resets.position, int(Turn.RESET)))
+    for state, one in given.items():
+        table, earlier = series.courses[state].doses, series.courses[state].earlier
+        turn = rank(jnp.where(one.late, LAST, table.position), int(Turn.DOSE))
+        # An interval that stretches with `z` needs a length to stretch.
+        end = one.end + 3 * slack(one.end, one.begin) if moves else one.end
+        blocks["begin", state] = (jnp.where(one.given, one.begin, jnp.inf), turn)
+        blocks["end", state] = (jnp.where(one.given & one.slow, end, jnp.inf), turn)
+        if earlier is not None:
+            steady = jnp.where((table.steady_state > 0) & (earlier == 0), table.time, jnp.inf)
+            blocks["steady", state] = (steady, rank(table.position, Turn.of(table)))
+    return blocks
+
+
+def _faulty(course: Course, given: Passage) -> Array:
+    """Also where a steady state's series would need more implied doses than the course holds."""
+    if course.earlier is None:
+        return given.faulty
+    beyond = ratio(given.end - jnp.where(given.given, course.doses.time, 0.0), course.doses.interval) > 1
+    return given.faulty | (given.given & beyond & (course.earlier == course.earlier.max()))
+
+
+def _dosing(merged: _Merged, state: str, course: Course, given: Passage) -> Dosing:
+    begins, ends, slow = ("begin", state), ("end", state), given.slow & given.given
+
+    def under_way(values: Array) -> Array:
+        """The total over the infusions that run up to each event."""
+        changes = merged.placed(begins, values) - merged.placed(ends, values)
+        return jnp.cumsum(jnp.concatenate([0 * changes[:1], changes[:-1]]), axis=0)
+
+    running = under_way(slow.astype(int))
+    flow = jax.vmap(jnp.where)(running > 0, under_way(jax.vmap(jnp.multiply)(given.flow, slow)), 0.0 * running)
+    role = merged.placed(begins, jnp.where(given.slow, int(Role.BEGIN), int(Role.BOLUS))) + int(
+        Role.END
+    ) * merged.holds(ends)
+    index = merged.within(begins) + merged.within(ends)
+    if course.earlier is not None:
+        role += int(Role.STEADY) * merged.holds(("steady", state))
+        index += merged.within(("steady", state))
+    return Dosing(role, jax.tree.map(lambda column: jnp.asarray(column)[index], course), flow, running)
+
+
+def subdivided(whole: Timeline, parts: int) -> Timeline:
+    """With each interval cut into equal parts, by events at which nothing happens. `positions` is left as it was."""
     if parts == 1:
-        return events
-    count = len(events.time)
+        return whole
+    events, start, count = whole.events, whole.series.start, len(whole.events.time)
     share, real = np.tile(np.arange(1, parts + 1) / parts, count), np.tile(np.arange(parts) == parts - 1, count)
     begins = jnp.concatenate([jnp.asarray(start)[None], jnp.where(events.active, events.time, start)[:-1]])
     events, begins = jax.tree.map(lambda field: jnp.repeat(field, parts, 0), (events, begins))
-    return events._replace(
+    events = events._replace(
         time=jnp.where(real, events.time, begins + share * (events.time - begins)),
         is_row=events.is_row & real,
         lower=jnp.where(real[:, None], events.lower, -jnp.inf),
         upper=jnp.where(real[:, None], events.upper, jnp.inf),
-        boluses={state: (given & real, amount * real) for state, (given, amount) in events.boluses.items()},
+        acts=jnp.asarray(real),
     )
+    return whole._replace(events=events)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._description.data import counted_doses
 from .._description.layout import element_labels
 from .._description.results import Result
 from .._readers import Counts, Explanation
@@ -106,7 +107,7 @@ def describe_file(explanation: Explanation) -> str:
     size = "One series" if explanation.subjects is None else f"{explanation.subjects} subjects"
     text = f"{explanation.source}: {', '.join(parts)}, decimal mark {explanation.decimal!r}. "
     text += f"{size}, {explanation.rows} rows"
-    text += "".join(f", {count} doses into {state}" for state, count in explanation.doses.items())
+    text += "".join(f", {counted_doses(count, state)}" for state, count in explanation.doses.items())
     return text + (f". Time is in {time_label(explanation)}." if explanation.time_unit else ".")
 
 
@@ -123,6 +124,7 @@ def reading_tables(explanation: Explanation) -> list[Table]:
     ]
     return [
         Table("Columns", ["column", "role"], list(explanation.columns.items())),
+        Table("Rows", ["became", "rows", "first at"], [list(fate) for fate in explanation.fates]),
         Table("Readings", ["output", "measured", "below", "above", "between", "missing", "limits"], counts),
         Table("First rows, as understood", explanation.preview[0], explanation.preview[1:]),
     ]

@@ -236,7 +236,7 @@ class Draws(Run):
             raise InputError(f"The start, {window[0]:.12g}, comes after the stop, {window[1]:.12g}.")
         if self._failure[0]:
             return Answer(*np.full((4, len(self._paths[0])), np.nan))
-        known = np.concatenate([self._series.times, *(table.time for table in self._series.doses.values())])
+        known = np.concatenate([self._series.times, *(one.doses.time for one in self._series.courses.values())])
         window = snapped(np.array(window) - self._series.origin, known, self._series.origin)
         question = Question(np.array(labels.index(name)), *map(np.asarray, (*window, sign, level)))  # pyright: ignore
         return Subject(self._form.settings, system, self._series).answers(*self._paths, question)

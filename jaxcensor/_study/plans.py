@@ -1,6 +1,7 @@
 """Times, treatments and limits, as the tables of several commands give them."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from .._base import limits
 from .._base.errors import InputError, check_names
 from .._description.data import as_times
+from .._description.doses import Dose
 from .._description.model import Model, parameter_scales
 from .._description.system import System, input_names
-from .._description.treatment import Dose, Steps, as_inputs
+from .._description.treatment import Steps, as_inputs
 from .section import Section
 
 _MOST_DOSES = 100_000  # from one entry
@@ -88,29 +90,38 @@ def read_times(section: Section) -> np.ndarray | None:
 
 def read_treatment(section: Section, system: System) -> Treatment:
     """The keys `inputs` and `doses`."""
-    table, doses = section.table("inputs").only(input_names(system), "input"), []
-    for entry in section.tables("doses"):
-        entry.only(("time", "amount", "state", "duration", "every", "count"))
-        time, amount, state = (
-            entry.take("time", "a number"),
-            entry.take("amount", "a number"),
-            entry.take("state", "text"),
-        )
-        check_names("state", [state], system.model.states, entry.title)
-        count, every = (entry.count("count"), entry.take("every", "a number")) if _repeats(entry) else (1, 1)
-        if not 0 < every < np.inf:
-            entry.refuse("every", "a positive length of time")
-        limits.check_limit(entry.place("count"), count, _MOST_DOSES)
-        duration = entry.take("duration", "a number", 0)
-        with entry.blamed():
-            doses += [Dose(time + index * every, amount, state, duration) for index in range(count)]
+    table = section.table("inputs").only(input_names(system), "input")
+    doses = [dose for entry in section.tables("doses") for dose in _doses(entry, system)]
     inputs = {name: _steps(table, name) for name in table}
     with table.blamed():
         return Treatment(as_inputs(inputs), tuple(doses))
 
 
-def _repeats(dose: Section) -> bool:
-    return "count" in dose or "every" in dose
+def _doses(entry: Section, system: System) -> list[Dose]:
+    entry.only(("time", "amount", "state", "duration", "rate", "steady_state", "every", "count", "reset"))
+    time, resets = entry.take("time", "a number"), entry.take("reset", "true or false", False)
+    with entry.blamed():
+        first = [Dose.reset(time)] * resets
+    if resets and len(entry.entries) == 2:
+        return first
+    amount, state = entry.take("amount", "a number"), entry.take("state", "text")
+    check_names("state", [state], system.model.states, entry.title)
+    steady = entry.count("steady_state", 0, least=0)
+    count = entry.count("count") if "count" in entry or ("every" in entry and not steady) else 1
+    every = entry.take("every", "a number") if "count" in entry or "every" in entry or (steady and amount) else None
+    if every is not None and not 0 < every < np.inf:
+        entry.refuse("every", "a positive length of time")
+    limits.check_limit(entry.place("count"), count, _MOST_DOSES)
+    dose = functools.partial(
+        Dose,
+        amount=amount,
+        state=state,
+        duration=entry.take("duration", "a number", 0),
+        rate=entry.take("rate", "a number", None),
+    )
+    with entry.blamed():
+        first.append(dose(time, steady_state=steady, interval=every if steady else None))
+        return first + [dose(time + index * (every or 0)) for index in range(1, count)]
 
 
 def _steps(section: Section, name: str) -> Any:

@@ -10,12 +10,13 @@ import numpy as np
 
 from .._base.errors import InputError, unknown
 from .._description.data import Data
+from .._description.doses import dosed_states, join_doses, tabulate
 from .._description.layout import element_labels
 from .._description.model import Model, replace
 from .._description.system import input_names
-from .._description.treatment import join_doses, tabulate
 from .._readers import Explanation, explain
 from .._readers.declarations import declare
+from .._readers.explanation import IGNORED
 from .plans import Treatment
 from .study import Study
 
@@ -40,7 +41,7 @@ def read_data(study: Study, path: Path, origin: str | None = None) -> tuple[Data
             f"The model needs the input {name!r}. In {study.path.name}, give it under [inputs], or name its column "
             f'under [data]: inputs = {{ {name} = "..." }}.'
         )
-    for state in (state for state in data._doses if state not in model.states):
+    for state in (state for state in dosed_states(data._doses) if state not in model.states):
         raise InputError(
             f"The doses in {path.name} enter {state!r}, which is not among the states {', '.join(model.states)}. Under "
             f'[data] in {study.path.name}, say where they go: dose_into = "{next(iter(model.states))}".'
@@ -63,8 +64,15 @@ def _explain(path: Path, declared: dict[str, Any], model: Model) -> tuple[Data, 
 
 def _notes(data: Data, explanation: Explanation, study: Study, declared: dict[str, Any]) -> list[str]:
     notes = []
-    if "outputs" not in declared and (ignored := [k for k, role in explanation.columns.items() if role == "ignored"]):
+    if "outputs" not in declared and (
+        ignored := [k for k, role in explanation.columns.items() if role.startswith(IGNORED)]
+    ):
         notes.append(f"The model has no output for these columns, so they were not used: {_some(ignored)}.")
+    for fate in explanation.fates if "outputs" not in declared else ():
+        if "label" in fate.what:
+            notes.append(
+                f"{fate.count} rows, from {fate.first} on, hold outputs that the model lacks, and were not used."
+            )
     if unread := [name for name in study.system.model.outputs if name not in data.outputs]:
         notes.append(f"The data hold no readings of {_some(unread)}, so that estimate rests on the other outputs.")
     subjects = data.subjects or ("",)

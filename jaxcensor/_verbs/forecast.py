@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._base.arrays import is_traced
 from .._description.data import Data
+from .._description.doses import Dose
 from .._description.results import Result
-from .._description.treatment import Dose, Steps
+from .._description.treatment import Steps
 from .._gaussian.censoring import Censoring
 from .._jobs.execution import execute
 from .._jobs.job import Systems, prepare, require_data

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
@@ -13,13 +14,14 @@ from .._base.arrays import AnyArray, missing_as_nan, to_host
 from .._base.errors import InputError, SolverError, check_names
 from .._description.clock import precedes
 from .._description.data import Data
+from .._description.doses import NO_DOSES, Dose, DoseTable, dosed_states, join_doses, tabulate
 from .._description.estimate import Estimate
 from .._description.model import replace
 from .._description.named import Named
 from .._description.problem import Problem
 from .._description.results import Result
 from .._description.system import System, input_names
-from .._description.treatment import Dose, DoseTable, Steps, as_inputs, join_doses, splice, tabulate
+from .._description.treatment import Steps, as_inputs, positions, splice
 from .._gaussian.censoring import Censoring
 from .._jobs.compiled import subject_seed
 from .._jobs.execution import Health, warn_of_doubts
@@ -30,7 +32,7 @@ from .._jobs.reporting import as_result
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
 from .._recursions.step import Report, State, initial_state, make_tracker, run
-from .._recursions.timeline import Series
+from .._recursions.timeline import Series, passages
 from .._recursions.tracker import Settings
 from .saved import Stored, load_states, save_states
 
@@ -41,8 +43,12 @@ def _begin(settings: Settings, system: System, series: Series, seed: Array, inde
 
 def _resume(
     settings: Settings, begun: tuple[System, State], series: Series, seed: Array, _: Array
-) -> tuple[State, Report]:
-    return run(Problem(begun[0]), settings, series, seed, begun[1])
+) -> tuple[State, Report, dict[str, Array]]:
+    """Also whether each dose has more to come after the last row."""
+    problem, last = Problem(begun[0]), jnp.nanmax(series.times)
+    given = passages(problem, series, problem.prior()[0])
+    unfinished = {state: one.given & (one.end > last) for state, one in given.items()}
+    return *run(problem, settings, series, seed, begun[1]), unfinished
 
 
 class Online(Stored):
@@ -75,7 +81,7 @@ class Online(Stored):
         self.system, self.time = system, float(system.t0)
         self._inputs, self._doses = as_inputs(inputs), tabulate(doses)
         check_names("input", self._inputs, input_names(system), "inputs")
-        check_names("state", self._doses, system.model.states, "the doses")
+        check_names("state", dosed_states(self._doses), system.model.states, "the doses")
         self._state, self._latest = None, None
 
     def update(
@@ -112,7 +118,7 @@ class Online(Stored):
         packed = job.pack(least_rows=1)
         start = packed.series.start
         state = packed.run(_begin, job.settings, self.system) if self._state is None else _shifted(self._state, start)
-        state, report = packed.run(_resume, job.settings, (self.system, state))
+        state, report, unfinished = packed.run(_resume, job.settings, (self.system, state))
         result = as_result(job, "filter", packed.output(state.status, report))
         if self._options.throw and not result.ok:
             raise SolverError(result.error)
@@ -120,8 +126,9 @@ class Online(Stored):
         later = copy.copy(self)
         later.time, later._state, later._latest = float(data.times[-1]), _shifted(state, -state.time), _last_row(result)
         taken = aligned(job.data, job.data.t0)[0]
-        later._inputs = {name: _current(steps, later.time) for name, steps in taken.inputs.items()}
-        later._doses = {name: _pending(table, data.times) for name, table in taken._doses.items()}
+        later._doses = {name: _pending(table, data.times, unfinished.get(name)) for name, table in taken._doses.items()}
+        earliest = min(table.time.min(initial=later.time) for table in [NO_DOSES, *later._doses.values()])
+        later._inputs = {name: _current(steps, data.times, earliest) for name, steps in taken.inputs.items()}
         return later, result
 
     def _job(self, data: Data) -> Job:
@@ -225,15 +232,23 @@ def _last_row(result: Result) -> Result:
     return replace(result, data=None, _doubts=None, **rows)
 
 
-def _current(steps: Steps, now: float) -> Steps:
-    """Without the switches that have been superseded."""
-    keep = (steps.times < np.inf) & (np.append(steps.times[1:], np.inf) > now)
-    return replace(steps, times=steps.times[keep], values=steps.values[keep], _position=None)
+def _remaining(times: np.ndarray, position: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Positions among the rows that are still to come. Negative for an event that has had its turn at the last row."""
+    return position - np.where(times == rows[-1], np.sum(rows == rows[-1]), 0).astype(position.dtype)
 
 
-def _pending(table: DoseTable, times: np.ndarray) -> DoseTable:
+def _current(steps: Steps, rows: np.ndarray, since: float) -> Steps:
+    """Without the switches that were superseded before `since`, the time of the earliest dose that still matters."""
+    keep = (steps.times < np.inf) & (np.append(steps.times[1:], np.inf) >= since)
+    position = np.maximum(_remaining(steps.times, positions(steps), rows), 0)[keep]
+    return replace(
+        steps, times=steps.times[keep], values=steps.values[keep], _position=position if position.any() else None
+    )
+
+
+def _pending(table: DoseTable, rows: np.ndarray, unfinished: np.ndarray | None) -> DoseTable:
     """The doses that are not over once rows at these times have been taken."""
-    position = table.position - np.where(table.time == times[-1], np.sum(times == times[-1]), 0).astype(np.int32)
-    waiting = (table.time == times[-1]) & (position >= 0)
-    keep = np.isfinite(table.time) & ((table.time + table.duration > times[-1]) | waiting)
-    return DoseTable(table.time[keep], table.amount[keep], table.duration[keep], np.maximum(position, 0)[keep])
+    position = _remaining(table.time, table.position, rows)
+    keep = (table.time > rows[-1]) | ((table.time == rows[-1]) & (position >= 0))
+    keep = np.isfinite(table.time) & (keep if unfinished is None else keep | unfinished[: len(keep)])
+    return jax.tree.map(lambda column: column[keep], table._replace(position=position))

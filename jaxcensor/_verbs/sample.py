@@ -14,10 +14,11 @@ from .._base import limits
 from .._base.arrays import is_traced
 from .._base.errors import InputError
 from .._description.data import Data
+from .._description.doses import Dose
 from .._description.model import replace
 from .._description.named import Named
 from .._description.system import output_layout, state_layout, tracked_layout
-from .._description.treatment import Dose, Steps
+from .._description.treatment import Steps
 from .._gaussian.censoring import Censoring
 from .._jobs.execution import execute
 from .._jobs.job import Job, Systems, prepare, require_data, to_host_arrays

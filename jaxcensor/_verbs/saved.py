@@ -26,11 +26,12 @@ from .._base import limits
 from .._base.arrays import to_host
 from .._base.errors import InputError
 from .._description.data import Data
+from .._description.doses import DoseTable
 from .._description.model import Model, replace
 from .._description.problem import Noise, Problem
 from .._description.results import Result
 from .._description.system import System, input_names, output_layout, state_layout, tracked_layout
-from .._description.treatment import DoseTable, Steps
+from .._description.treatment import Steps, unchecked_steps
 from .._gaussian.belief import Gaussian
 from .._gaussian.censoring import Drop, Joint, Substitute, Window
 from .._gaussian.mixture import Mixture
@@ -47,12 +48,13 @@ from .._recursions.members import Members
 from .._recursions.step import Report, State, Status
 from .._recursions.tracker import Marginals, Summary
 
-FORMAT = 2  # which adds `Mixture`, whose shapes are the `sites`, and the skewness and kurtosis of the report
+# Format 2 adds `Mixture`, whose shapes are the `sites`; the skewness and kurtosis of the report; and, where they are
+# used, the positions of switches and the later columns of a `DoseTable`.
+FORMAT = 2
 _KINDS = {
     kind.__name__: kind
     for kind in (EKF, UKF, GHF, EnKF, ParticleFilter, Mixture, Window, Joint, Drop, Substitute, Adaptive)
 }
-_DOSE_COLUMNS = ("time", "amount", "duration", "position")
 _MOMENTS = ("mean", "sd", "skewness", "kurtosis")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -261,8 +263,9 @@ def _arrays(online: Stored) -> dict[str, Any]:
     arrays = {"key": online._seed}
     for name, steps in online._inputs.items():
         arrays |= {f"input/{name}/times": steps.times, f"input/{name}/values": steps.values}
+        arrays[f"input/{name}/position"] = steps._position
     for name, table in online._doses.items():
-        arrays |= {f"dose/{name}/{column}": getattr(table, column) for column in _DOSE_COLUMNS}
+        arrays |= {f"dose/{name}/{column}": getattr(table, column) for column in table._fields}
     state, latest = online._state, online._latest
     if state is None or latest is None:
         return arrays
@@ -289,10 +292,14 @@ def _restore(kind: Callable[..., Kind], system: System, entry: dict[str, Any], a
     online = kind(system, key=arrays["key"], **{name: _decode(value) for name, value in entry["options"].items()})
     online.time = float(entry["time"])
     online._inputs = {
-        name: Steps(arrays[f"input/{name}/times"], arrays[f"input/{name}/values"]) for name in entry["inputs"]
+        name: unchecked_steps(
+            arrays[f"input/{name}/times"], arrays[f"input/{name}/values"], arrays.get(f"input/{name}/position")
+        )
+        for name in entry["inputs"]
     }
     online._doses = {
-        name: DoseTable(*(arrays[f"dose/{name}/{column}"] for column in _DOSE_COLUMNS)) for name in entry["doses"]
+        name: DoseTable(*(arrays.get(f"dose/{name}/{column}") for column in DoseTable._fields))
+        for name in entry["doses"]
     }
     if "evidence" not in arrays:
         return online

@@ -11,12 +11,13 @@ from .._base.arrays import as_floats, take_rows
 from .._base.errors import InputError, check_names
 from .._description.clock import precedes
 from .._description.data import Data
+from .._description.doses import Dose
 from .._description.model import parameter_scales, replace
 from .._description.named import Named
 from .._description.problem import PINNED
 from .._description.results import Simulation
 from .._description.system import System, output_layout, state_layout, tracked_layout
-from .._description.treatment import Dose, Steps
+from .._description.treatment import Steps
 from .._jobs.execution import execute
 from .._jobs.job import Job, Systems, prepare, repeat
 from .._jobs.options import Client, Devices, Key, Options, Summarise

@@ -12,6 +12,8 @@ class PK(jc.Model):
     there are two compartments). Dose `depot` by mouth and `central` by vein. The output `conc` is amount per volume.
     Its `error` has the sd `observation_sd` if "additive", and that times `conc` if "proportional". If "combined", it is
     additive near zero, and proportional well above `crossover`.
+
+    Doses into the first state start after `lag`. Those with no duration or rate of their own take `duration`.
     """
 
     compartments: int = eqx.field(default=1, static=True, kw_only=True)
@@ -24,6 +26,8 @@ class PK(jc.Model):
     exchange: float = jc.parameter(0.5, jc.Log())  # clearance between the compartments, volume per time
     peripheral_volume: float = jc.parameter(4.0, jc.Log())
     crossover: float = jc.parameter(3.0, jc.Log())  # the concentration at which the two parts of the error are equal
+    lag: float = jc.parameter(0.0, jc.Log())
+    duration: float = jc.parameter(0.0, jc.Log())  # of zero-order input
 
     outputs = {"conc": jc.Identity()}
 
@@ -57,6 +61,9 @@ class PK(jc.Model):
 
     def dose(self, amount: Array, state: str, u: jc.Values) -> Array:
         return self.bioavailability * amount if state == "depot" else amount
+
+    def dose_timing(self, amount: Array, state: str, u: jc.Values) -> dict[str, float]:
+        return {"lag": self.lag, "duration": self.duration} if state == next(iter(self.states)) else {}
 
     def noise(self, t: Array, y: jc.Values, u: jc.Values) -> dict[str, Array]:
         if self.error != "combined":

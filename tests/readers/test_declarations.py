@@ -131,7 +131,12 @@ def test_the_explanation_says_what_was_done(write):
     path = write("Patient;Day;load;note\na;0;1,5;x\na;1;<0,5;\nb;0;2..3;\nb;2;;\n")
     _, record = explain(path, outputs={"y": "load"})
     assert (record.form, record.encoding, record.delimiter, record.decimal) == ("wide", "utf-8", ";", ",")
-    assert record.columns == {"Patient": "subject", "Day": "time", "load": "output y", "note": "ignored"}
+    assert record.columns == {
+        "Patient": "subject",
+        "Day": "time",
+        "load": "output y",
+        "note": "ignored: not among the outputs or inputs",
+    }
     assert dataclasses.astuple(record.outputs["y"]) == (1, 1, 0, 1, 1, (0.5,), (), ((2, 3),))
     assert record.preview[::2] == (("line", "subject", "time", "y"), ("3", "a", "1", "<0.5"), ("5", "b", "2", ""))
     assert (record.subjects, record.rows) == (2, 4)

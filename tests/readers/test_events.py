@@ -24,7 +24,7 @@ def test_only_a_repeat_or_a_dose_parts_readings_at_one_time(load):
 
 
 def test_cens_and_limit_bound_the_reading(load):
-    data = load("TIME,DV,CENS,LIMIT\n0,5,1,.\n1,5,1,2\n2,5,-1,.\n3,5,-1,8\n4,5,0,2\n5,5,.,.\n")
+    data = load("TIME,DV,CENS,LIMIT\n0,5,1,.\n1,5,1,2\n2,5,-1,.\n3,5,-1,8\n4,5,0,.\n5,5,.,.\n")
     assert_readings(data, "DV", [(-INF, 5), (2, 5), (5, INF), (5, 8), 5, 5])
 
 
@@ -35,7 +35,7 @@ def test_doses_equal_those_written_in_python(load):
         "1,12,0,1,1,50,25,2,0,0,0\n1,20,0,1,2,0,0,2,0,0,0\n1,30,7,1,0,0,0,2,0,0,0\n2,0,0,1,1,10,0,1,0,0,0\n"
     )
     given = [Dose(0, 100, "gut", position=0), Dose(12, 100, "gut"), Dose(24, 100, "gut")]
-    first = Data([0, 12, 30], {"cp": [3, 4, NAN]}, doses=[*given, Dose(12, 50, "blood", 2, position=1)])
+    first = Data([0, 12, 30], {"cp": [3, 4, NAN]}, doses=[*given, Dose(12, 50, "blood", rate=25, position=1)])
     second = Data([0], {"cp": [NAN]}, doses=[Dose(0, 10, "gut", position=1)])
     data = load(content, outputs={"cp": "DV"}, dose_into={"1": "gut", "2": "blood"})
     assert_same(data, Data.stack([first, second], ["1", "2"]))
@@ -67,13 +67,13 @@ def test_a_repeated_dose_column_is_one_dose(load):
 @pytest.mark.parametrize(
     ("columns", "cells", "message"),
     [
-        ("AMT,SS", "5,1", r"steady state \(SS\)"),
-        ("AMT,EVID", "0,3", "EVID 3 or 4"),
-        ("AMT,EVID", "5,4", "EVID 3 or 4"),
+        ("AMT,SS", "5,1", "needs a positive II"),
+        ("AMT,SS,II", "5,7,1", "not a kind of steady state"),
+        ("AMT,EVID", "5,3", "EVID is not 1 or 4"),
         ("AMT,EVID", "5,10101", "not a supported EVID"),
         ("AMT,EVID", "5,0", "EVID is not 1"),
         ("AMT,EVID", ".,1", "no AMT"),
-        ("AMT,RATE", "5,-2", "RATE"),
+        ("AMT,RATE", "5,-3", "must be a rate"),
         ("AMT,RATE,DUR", "5,1,2", "disagrees"),
         ("AMT", "-5", "negative"),
         ("AMT,ADDL", "5,2", "positive II"),
@@ -93,7 +93,6 @@ def test_what_is_unsupported_is_refused_by_name(load, columns, cells, message):
     [
         ("TIME,DV,AMT,CMT\n0,.,1,1\n1,.,1,2\n", {"dose_into": "gut"}, "second compartment"),
         ("TIME,DV,AMT,CMT\n0,.,1,1\n1,.,1,2\n", {"dose_into": {"1": "gut"}}, "dose_into lacks"),
-        ("TIME,DV,OCC\n5,1,1\n0,1,2\n", {}, "OCC"),
         ("TIME,DV,DVID\n0,1,a\n0,1,b\n", {"outputs": {"y": "DV"}}, "Choose from: a, b"),
         ("time,test,value\n0,rna,1\n1,RNA,1\n", {}, "only in case"),
         ("time,test,value,unit\n0,a,1,mg/L\n1,a,1,g/L\n", {}, "not the unit"),

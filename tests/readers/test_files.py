@@ -78,7 +78,7 @@ def test_a_frame_equals_the_file(write):
         ("time\n0\n", "no column of readings"),
         ("time,y\n", "no rows"),
         ("", "no rows"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is a picture"),
         (b"\xd0\xcf\x11\xe0", "old .xls"),
         (b"PK\x03\x04broken", "not a readable"),
     ],
@@ -118,8 +118,8 @@ def test_later_errors_name_the_line_of_the_file(load):
         refuse_rows(data, data.intervals("y")[0] == 0, "y", "is 0")
 
 
-def test_series_run_together_are_doubted(load):
-    with pytest.warns(UserWarning, match="Line 4 .*subject="):
+def test_series_run_together_are_refused(load):
+    with pytest.raises(InputError, match="Line 4 .*subject="):
         load("mouse,time,y\n1,0,1\n1,1,2\n2,0,3\n", outputs=["y"])
 
 

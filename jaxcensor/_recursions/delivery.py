@@ -1,0 +1,102 @@
+"""When, and how fast, the model takes in a dose: its lag, its duration and its bioavailability."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._base.arrays import AnyArray, namespace
+from .._description.clock import slack
+from .._description.doses import MODELLED_DURATION, MODELLED_RATE, DoseTable
+from .._description.problem import Problem
+from .._gaussian.linalg import ratio
+
+
+class Turn(enum.IntEnum):
+    """The order of events that share a time and a position."""
+
+    SWITCH = 0
+    RESET = 1
+    STEADY = 2
+    ADDED_STEADY = 3
+    DOSE = 4
+    ROW = 5
+
+    @staticmethod
+    def of(table: DoseTable) -> AnyArray:
+        xp = namespace(table)
+        if table.steady_state is None:
+            return xp.full(table.time.shape, int(Turn.DOSE))
+        return xp.where(table.steady_state > 0, table.steady_state + (Turn.STEADY - 1), int(Turn.DOSE)).astype(int)
+
+
+class Course(NamedTuple):
+    """The doses into one state, or one of them."""
+
+    doses: DoseTable  # a negative position means that, at the series' start, the dose has had its turn
+    inputs: dict[str, AnyArray]  # as they stood at each dose
+    closes: AnyArray = None  # when a reset or a steady state ends it
+    earlier: AnyArray = None  # for a dose that a steady state implies, by how many intervals it precedes that; or 0
+
+
+class Delivery(NamedTuple):
+    lag: Array
+    duration: Array
+    added: Array  # to the state, in all
+    endless: Array  # added in unit time, if the dose is an endless infusion
+
+
+class Passage(NamedTuple):
+    """What is left of a delivery within the series."""
+
+    begin: Array
+    end: Array
+    flow: Array  # added in unit time; 0 for a bolus
+    slow: Array  # whether it is an infusion
+    given: Array  # whether any is left
+    late: Array  # whether it begins after its own time
+    faulty: Array
+
+
+def delivery(problem: Problem, state: str, z: Array, dose: Course) -> Delivery:
+    """As in NONMEM, bioavailability changes the length of an infusion whose rate is set, and otherwise the rate."""
+    (_, amount, duration, _, rate, *_), zero = dose.doses, jnp.zeros(())
+    some = jnp.where(amount > 0, amount, 1.0)
+    added, timing = problem.dose_effect(z, dose.inputs, some, state)
+    unit, endless = added / some, 0 * added
+    if "duration" in timing:
+        asks = (duration == 0) & (True if rate is None else (rate == 0) | (rate == MODELLED_DURATION))
+        duration += jnp.where(asks, timing["duration"], 0.0)
+    if rate is not None:
+        share = timing.get("bioavailability", unit.sum())
+        pace = jnp.where(rate == MODELLED_RATE, timing.get("rate", zero), jnp.where(rate < jnp.inf, rate, 0.0))
+        duration = jnp.where(pace > 0, ratio(amount * share, pace), duration)
+        lacking = ((rate == MODELLED_RATE) & ~(pace > 0)) | ((rate == MODELLED_DURATION) & ~(duration > 0))
+        duration = jnp.where(lacking, -1.0, duration)
+        endless = jnp.where((amount == 0) & (pace > 0), pace * ratio(unit, share), 0.0)
+    return Delivery(timing.get("lag", zero), duration, unit * amount, endless)
+
+
+def passage(problem: Problem, state: str, z: Array, dose: Course) -> Passage:
+    lag, duration, added, _ = delivery(problem, state, z, dose)
+    real = dose.doses.time < jnp.inf
+    time, faulty = jnp.where(real, dose.doses.time, 0.0), ~((lag >= 0) & (duration >= 0) & (lag + duration < jnp.inf))
+    lag, duration = (jnp.where(faulty, 0.0, span) for span in (lag, duration))
+    wait, arrives = lag, real
+    if dose.earlier is not None:
+        wait = lag - dose.earlier * dose.doses.interval
+        arrives &= dose.earlier <= jnp.floor(ratio(lag, dose.doses.interval))  # as `steady.py` counts
+    # A sum such as 0.1 + 0.2 must not round to before a reading at 0.3.
+    begin = time + wait + jnp.where(wait > 0, slack(time, wait), 0.0)
+    end = begin + duration
+    slow = end > begin
+    flow = jnp.where(slow, ratio(added, end - begin), 0.0)
+    # To first order, a bolus that is given a little duration acts as one that comes half of it later.
+    begin += jnp.where(slow, 0.0, 0.5 * duration)
+    given = jnp.where(slow, real & (end > time), arrives)
+    begin = jnp.where(begin < time, time, begin)
+    if dose.closes is not None:
+        given &= begin <= dose.closes - jnp.where(wait > 0, slack(time, wait), 0.0)
+        end = jnp.where(end > dose.closes, dose.closes, end)
+    return Passage(begin, end, flow, slow, given, wait > 0, faulty & real)
