@@ -23,18 +23,18 @@ _MOST_IMPLIED = 1000
 _Moments = tuple[AnyArray, AnyArray, AnyArray]  # times, positions and turns, which sort in that order
 
 
-def as_courses(tables: Mapping[str, DoseTable], inputs: Mapping[str, Steps]) -> dict[str, Course]:
+def as_courses(tables: Mapping[str, DoseTable], inputs: Mapping[str, Steps], origin: AnyArray) -> dict[str, Course]:
     """Both are padded, and may have a leading axis of subjects."""
     courses, wipes = {}, _wipes(tables)
     for state in dosed_states(tables):
-        table, xp = tables[state], namespace(tables, inputs)
+        table, xp = tables[state], namespace(tables, inputs, origin)
         own, at_dose, closes = _moments(table), {}, None
         for name, steps in inputs.items():
             passed = _count_before((steps.times, steps._position, xp.full(steps.times.shape, Turn.SWITCH)), own)
             at_dose[name] = take_rows(steps.values, xp.maximum(passed - 1, 0))
         if wipes is not None:
             closes = take_rows(pad(xp.sort(wipes[0]), wipes[0].shape[-1] + 1, np.inf, -1), _count_before(wipes, own))
-        course = Course(table, at_dose, closes)
+        course = Course(table, at_dose, xp.broadcast_to(origin, table.time.shape), closes)
         courses[state] = course if table.steady_state is None else _with_implied(course)
     return courses
 

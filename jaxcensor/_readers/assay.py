@@ -64,7 +64,7 @@ def limit_of(cells: Cells, side: str, roles: Roles, declared: Declarations, shar
         limit = limit if cells.flagged is None else _for_flagged(cells, side, limit, found)
     _question(cells, side, limit, found, shared)
     if base is not None and log_base(source, declared) is None:
-        _doubt_units(cells, side, limit, base)
+        _doubt_units(cells, side, limit, base, source is not None)
     return limit
 
 
@@ -96,8 +96,9 @@ def _for_flagged(cells: Cells, side: str, limit: np.ndarray, source: str) -> np.
 def _question(cells: Cells, side: str, limit: np.ndarray, found: str | None, shared: bool) -> None:
     """Numbers that a limit would censor, and that are no stand-ins, were measured by some assay."""
     name, value = cells.name, _values(cells)
-    lost = _beyond(value, side, limit) & ~_stands_in(value, limit)
-    share = lost.sum() / max(np.sum(~np.isnan(value) & ~(_beyond(value, side, limit) & ~lost)), 1)
+    beyond = _beyond(value, side, limit)
+    lost = beyond & (np.sum(beyond & _stands_in(value, limit)) < _NEARLY_ALL * beyond.sum())
+    share = lost.sum() / max(np.sum(lost | (~beyond & ~np.isnan(value) & (value != limit))), 1)
     other, none = ("above", "-inf") if side == "below" else ("below", "inf")
     choices = f'Declare {side}={{"{name}": "{found}"}} if that is meant, or else its own limit, or {none} for none'
     if found is not None and shared:
@@ -107,24 +108,24 @@ def _question(cells: Cells, side: str, limit: np.ndarray, found: str | None, sha
     if found is not None and share >= _NEARLY_ALL and lost.sum() > 1:
         reverse = f'If the limit is on the other side, as for PCR cycles, declare {other}={{"{name}": "{found}"}}'
         cells.column.refuse(lost, f"is {side} its {found!r}, as nearly every number is. {reverse}. {choices}")
-    if share >= (0.5 if found else _NEARLY_ALL) and len(np.unique(value[lost])) > 2:
+    if share >= (0.5 if found else _NEARLY_ALL) and len(np.unique(value[lost])) > (1 if found else 2):
         cells.column.table.ledger.doubts.append(
             f"The limit of {name!r} censors {lost.sum()} readings that were given as numbers, {share:.0%} of them. "
             "Check that it is in their units, and on the right side."
         )
 
 
-def _doubt_units(cells: Cells, side: str, limit: np.ndarray, base: float) -> None:
+def _doubt_units(cells: Cells, side: str, limit: np.ndarray, base: float, is_column: bool) -> None:
     value = _values(cells)
     stored, touches = np.log(value) / np.log(base), (_beyond(value, side, limit) | np.isclose(value, limit)).any()
     if (
         side == "below"
-        and not touches
+        and (not touches or (is_column and base == 10))
         and (stored <= limit + 1e-9).any()
         and (limit < 10).any()
         and (base == 10 or (stored > limit).any())
     ):
         cells.column.table.ledger.doubts.append(
-            f"The lower limit of {cells.name!r} censors nothing, but would if it were a logarithm like the readings. "
+            f"The lower limit of {cells.name!r} would censor more if it were a logarithm, like the readings. "
             f"A number must be in natural units. For a column of logarithms, list it with {cells.name!r} as such."
         )

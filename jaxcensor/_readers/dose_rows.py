@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._base import limits
 from .._description.clock import snapped
@@ -110,7 +111,8 @@ def _pace(
     column.refuse(clash, "disagrees with the row's duration. Give one or the other")
     # Where a table says which doses the model times, the others are not for it to time; unless DUR speaks for them.
     by_duration = column.blank & ("dur" in roles.standard and ~given[roles.standard["dur"]].blank)
-    bolus = (rate < 0).any() & (rate == 0) & (duration == 0) & (amount > 0) & ~by_duration
+    modelled = any(as_text(cell).strip().startswith("-") for cell in pd.unique(given.raw[column.name]))  # in any row
+    bolus = modelled & (rate == 0) & (duration == 0) & (amount > 0) & ~by_duration
     rate = np.where(bolus, np.inf, np.where((rate == MODELLED_DURATION) & (duration > 0), 0.0, rate))
     return rate, np.where(rate > 0, implied, duration)
 

@@ -81,7 +81,9 @@ def _looks_like_doses(table: Table, name: str, roles: Roles) -> bool:
         return False
     if _ABOUT_DOSES.search(plain(name)) and not re.search("time|since|after|num|count", plain(name)):
         return True
-    unread = np.all([table[one].blank | table[one].matches([0.0]) for one in others], axis=0)
+    if _ABOUT_CENSORING.fullmatch(plain(name)) or column.matches([1.0])[given].all():
+        return False
+    unread = np.all([table[one].blank for one in others], axis=0)
     amounts = len(np.unique(column.index[given]))
     return bool(unread[given].all() and not unread.all() and (2 * amounts <= given.sum() or name not in roles.outputs))
 

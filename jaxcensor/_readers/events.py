@@ -30,6 +30,10 @@ def drop_comments(table: Table, roles: Roles) -> Table:
     comments = first.spread([as_text(cell).startswith(marks) and cell != "#N/A" for cell in first.cells], bool)
     if comments.all():
         raise InputError(f"Every row of {table.source} starts with {first.text(0)[0]}, which comments it out.")
+    if first.name == roles.comment == roles.subject:
+        table.doubt(
+            comments, 'starts with C, so it is left out as a comment. If that is a subject, rename the column "ID".'
+        )
     return table.without(comments, "commented out")
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._base.errors import InputError
 from .declarations import Declarations
-from .header import UNNAMED
+from .header import UNNAMED, plain
 from .roles import guess_time
 from .table import Table
+from .times import SUMMARIES
 
 
 def melt(table: Table, declared: Declarations) -> tuple[Table, Declarations]:
@@ -24,6 +25,9 @@ def melt(table: Table, declared: Declarations) -> tuple[Table, Declarations]:
         others += [*declared.below.values(), *declared.above.values(), *(f.column for f in declared.flags.values())]
         taken = {table.find(name, "the declarations") for name in others if isinstance(name, str) and name != "first"}
         subjects = [name for name in table.raw if name not in taken and not name.startswith(UNNAMED)]
+        subjects = [
+            name for name in subjects if plain(name) not in (*SUMMARIES, "sd", "sem", "lod", "loq", "lloq", "uloq")
+        ]
     shared = {name: np.asarray(cells, dtype=object) for name, cells in table.raw.items() if name not in subjects}
     if not subjects or {output, "subject"} & set(shared):
         raise InputError(f"subject_columns needs columns to read, and no other column called 'subject' or {output!r}.")

@@ -16,7 +16,7 @@ from .doubts import doubts
 from .events import Kinds, classify, drop_comments
 from .explanation import Explanation, account_for_rows, count, describe_columns, preview
 from .melting import melt
-from .occasions import check_restarts, with_occasions
+from .occasions import OCCASION, check_restarts, with_occasions
 from .readings import read_outputs
 from .roles import Roles, assign
 from .source import Source, load, select, settle_decimal
@@ -126,7 +126,9 @@ def explain(path_or_frame: Source, /, **declarations: Any) -> tuple[Data, Explan
     table = settle_decimal(table, roles.numeric, declared.decimal)
 
     timeline, kinds = read_timeline(table, roles, declared), classify(table, roles, declared)
-    stated = timeline = with_occasions(table, roles, declared, timeline, kinds.reset)
+    stated = timeline = with_occasions(table, roles, declared, timeline, kinds)
+    outputs = {name: column for name, column in roles.outputs.items() if (column, OCCASION) not in table.ledger.uses}
+    roles = dataclasses.replace(roles, outputs=outputs)
     timeline, kinds, early = _before_t0(table, roles, declared, timeline, kinds)
     readings = read_outputs(table, roles, declared, kinds)
     output, merge = np.full(len(table), -1), "dv" in roles.standard

@@ -50,7 +50,7 @@ def read_outputs(table: Table, roles: Roles, declared: Declarations, kinds: Kind
         own = table if len(rows) == len(table) else table.take(rows)
         others = np.setdiff1d(observed, rows) if roles.lloq or roles.uloq else rows[:0]
         readings[name] = Readings(rows, *_intervals(name, own[column], roles, declared, table.take(others)))
-        _doubt_unread(name, table.take(kinds.sample & ~kinds.observed), column, roles, declared)
+        _doubt_unread(name, table.take(~kinds.observed & ~kinds.dose), column, roles, declared)
     return readings
 
 
@@ -61,7 +61,9 @@ def _doubt_unread(name: str, table: Table, column: str, roles: Roles, declared: 
         censored |= table[flag.column].matches([*flag.cells.get("below", []), *flag.cells.get("above", [])])
     if "mdv" in roles.standard:
         censored &= table[roles.standard["mdv"]].matches([1.0])
-        table.doubt(censored, 'is censored, but MDV leaves it out. To use such rows, declare columns={"mdv": False}.')
+        table.doubt(
+            censored, 'is censored, but MDV leaves it out. If it has EVID 0, to use it declare columns={"mdv": False}.'
+        )
 
 
 def _intervals(
@@ -86,7 +88,7 @@ def _intervals(
             side,
             roles,
             declared,
-            shared=found is not None and len(others) > 0 and set(table[found].cells) == set(others[found].cells),
+            shared=found is not None and _is_shared(table[found], others[found]),
         )
         for side, found in (("below", roles.lloq), ("above", roles.uloq))
     )
@@ -118,6 +120,11 @@ def _intervals(
     if marks is not None and "limit" in roles.standard and name not in roles.flags:
         return _close(table[roles.standard["limit"]], base, lower, upper, marks)
     return lower, upper
+
+
+def _is_shared(own: Column, others: Column) -> bool:
+    limits = [set(column.numbers()[~column.blank]) for column in (own, others)]
+    return bool(limits[0]) and limits[0] <= limits[1]
 
 
 def _close(

@@ -147,7 +147,11 @@ def _guess_comment(finder: _Finder, declared: Declarations) -> str | None:
         return finder.claim(first, "comments") if numbered else None
     if finder.free.get(first) != "c":
         return None
-    marks = {as_text(cell).upper() for cell in finder.table[first].cells if not is_missing(as_text(cell))}
+    marks = {
+        as_text(cell).upper()[: 1 if nonmem else None]
+        for cell in finder.table[first].cells
+        if not is_missing(as_text(cell))
+    }
     return (
         finder.claim(first, "comments")
         if finder.among(("dv",)) or marks <= {"C", "#", "0"} and (nonmem or "C" in marks)

@@ -17,7 +17,7 @@ from .header import plain
 from .roles import Roles
 from .table import Column, Table
 
-_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average", "median")
+SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average", "median")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ def read_timeline(table: Table, roles: Roles, declared: Declarations) -> Timelin
         subject, labels = table[roles.subject].labels()
         labels = subject_labels(labels)
         table[roles.subject].refuse(np.array([not label for label in labels])[subject], "names no subject. Fill it in")
-        if labels[subject[-1]].lower().rstrip(":") in _SUMMARIES and np.sum(subject == subject[-1]) == 1:
+        if labels[subject[-1]].lower().rstrip(":") in SUMMARIES and np.sum(subject == subject[-1]) == 1:
             table[roles.subject].refuse(subject == subject[-1], "seems to sum up the table. Delete that row")
     columns = [table[name] for name in roles.time]
     for column in columns:
@@ -110,8 +110,9 @@ def _t0(table: Table, roles: Roles, declared: Declarations, timeline: Timeline) 
 
 def from_t0(timeline: Timeline) -> tuple[Timeline, np.ndarray]:
     """With the rows that come before t0, or 0 if there is none, moved to it; and which those are."""
-    start = 0.0 if timeline.t0 is None else np.nan_to_num(timeline.t0)[timeline.subject]
-    return dataclasses.replace(timeline, time=np.maximum(timeline.time, start)), timeline.time < start
+    start = timeline.shift + (0.0 if timeline.t0 is None else np.nan_to_num(timeline.t0)[timeline.subject])
+    time, opens = np.maximum(timeline.time, start), np.maximum(timeline.opens, start)
+    return dataclasses.replace(timeline, time=time, opens=opens), timeline.time < start
 
 
 def _microseconds(columns: list[Column], subject: np.ndarray, dated: bool, form: str | None) -> tuple[np.ndarray, bool]:

@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from .._base.arrays import AnyArray, namespace
@@ -36,6 +37,7 @@ class Course(NamedTuple):
 
     doses: DoseTable  # a negative position means that, at the series' start, the dose has had its turn
     inputs: dict[str, AnyArray]  # as they stood at each dose
+    origin: AnyArray  # of the series, since the rounding of a time goes by its size on the user's clock
     closes: AnyArray = None  # when a reset or a steady state ends it
     earlier: AnyArray = None  # for a dose that a steady state implies, by how many intervals it precedes that; or 0
 
@@ -88,7 +90,8 @@ def passage(problem: Problem, state: str, z: Array, dose: Course) -> Passage:
         wait = lag - dose.earlier * dose.doses.interval
         arrives &= dose.earlier <= jnp.floor(ratio(lag, dose.doses.interval))  # as `steady.py` counts
     # A sum such as 0.1 + 0.2 must not round to before a reading at 0.3.
-    begin = time + wait + jnp.where(wait > 0, slack(time, wait), 0.0)
+    hair = jnp.where(wait > 0, lax.stop_gradient(slack(time + dose.origin, jnp.abs(time) + wait)), 0.0)
+    begin = time + wait + hair
     end = begin + duration
     slow = end > begin
     flow = jnp.where(slow, ratio(added, end - begin), 0.0)
@@ -97,6 +100,6 @@ def passage(problem: Problem, state: str, z: Array, dose: Course) -> Passage:
     given = jnp.where(slow, real & (end > time), arrives)
     begin = jnp.where(begin < time, time, begin)
     if dose.closes is not None:
-        given &= begin <= dose.closes - jnp.where(wait > 0, slack(time, wait), 0.0)
+        given &= begin <= dose.closes - hair
         end = jnp.where(end > dose.closes, dose.closes, end)
     return Passage(begin, end, flow, slow, given, wait > 0, faulty & real)

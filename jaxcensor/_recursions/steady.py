@@ -126,7 +126,9 @@ class _Cycle:
         (end, cycle, _), (sizes, failures) = lax.scan(piece, (z, unit, jnp.array(jnp.inf)), jnp.arange(3))
         slope = jnp.concatenate([cycle.slope[:, :-1], (end - z)[:moving, None]], 1)
         # A running total, such as an area under the curve, never settles and affects nothing. It is left as it is.
-        total = (cycle.slope[:, :moving] == np.eye(moving)).all(0) & ~self.dosed
+        before, after = (jax.jvp(problem.states.inverse, (at[:moving],), (jnp.ones(moving),))[1] for at in (z, end))
+        natural = jnp.abs(cycle.slope[:, :moving] * ratio(after[:, None], before) - np.eye(moving))
+        total = (natural <= 100 * self.method.tolerance * np.eye(moving) * ~problem.relative()).all(0) & ~self.dosed
         cycle = _Map(jnp.where(total[:, None], unit.slope, slope), cycle.noise * jnp.outer(~total, ~total))
         sizes = jnp.where(total | ~problem.relative(), 0.0, sizes)
         scale = jnp.where(problem.relative(), sizes[-1] + 1e-3 * sizes.max(0) + 1e-6 * sizes.max(), 1.0)

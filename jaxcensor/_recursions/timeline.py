@@ -92,7 +92,7 @@ def first_inputs(series: Series) -> dict[str, Array]:
     """The value of each input at the start."""
 
     def lookup(steps: Steps) -> Array:
-        passed = (steps.times < series.start) | ((steps.times == series.start) & (steps._position == 0))
+        passed = (steps.times < series.start) | ((steps.times == series.start) & (steps._position <= 0))
         return jnp.asarray(steps.values)[jnp.maximum(passed.sum() - 1, 0)]
 
     return {name: lookup(steps) for name, steps in series.inputs.items()}

@@ -33,6 +33,10 @@ def table(load):
         ("Person.ID,day,y/a,0,5/a,2,4/b,1,6/b,3,3/b,9,1/c,0,2/c,4,1", {}, 'subject="Person.ID"'),
         ("cage,day,y/1,0,5/1,2,4/2,0,6/2,2,3", {}, 'subject="cage"'),
         ("TIME,DVID,DV,LLOQ/0,1,9,5/0,2,0.7,5", {}, "Line 3 .*that other outputs have too"),
+        ("SID,TIME,AMT,DV/1,0,9,./2,0,9,./1,2,.,8/2,3,.,7", {}, 'subject="SID"'),
+        ("ID,TRT,TIME,AMT,CMT,DV/1,a,0,9,1,./1,a,4,.,2,8/1,b,0.1,9,2,./1,b,5,.,2,7", {}, '"occ": "TRT"'),
+        ("TIME,DVID,DV,LLOQ/0,1,9,5/1,1,8,./0,2,0.7,5", {}, "that other outputs have too"),
+        ("day,ct,LOD/0,33.1,40/2,20,40/10,40,40", {}, "nearly every number"),
         (CYCLES, {}, 'above={"ct": "LOD"}'),
         ("3.1,6.2/4.4,6.9/5.2,5.8", {"time_step": 1}, "Line 1 .*looks like data"),
         ("a,3.1/a,4.4", {"time_step": 1}, "looks like data"),
@@ -51,7 +55,7 @@ def test_what_could_mean_two_things_is_questioned(table, lines, declared, messag
     [
         ("ID,TIME,DV/1,0,5/1,2,4/2,0,6/1,0,3/1,2,1", {}, "Line 5 .*starts time again"),
         ("SID,TIME,DV/1,0,5/2,0,6/1,2,4/2,2,3", {}, 'repeats a time.*subject="SID"'),
-        (TITRE, {"log10": ["titre"], "below": {"titre": "LOD"}}, "censors nothing"),
+        (TITRE, {"log10": ["titre"], "below": {"titre": "LOD"}}, "would censor more"),
         (TITRE, {"log10": ["titre"]}, "'LOD' is not used"),
         ("t,y/0,1/1,2/2,3", {"below": {"y": 50}}, "censors 3 readings"),
         ("TIME,DV,MDV,BLQ/0,3,0,0/1,.,1,1", BLQ, "Line 3 .*MDV leaves it out"),
@@ -87,6 +91,8 @@ def test_what_may_be_wrong_is_doubted(table, lines, declared, message):
         ("0 3.1/1 <2", {"header": False, "time": "1", "outputs": {"y": "2"}}, [3.1, (-INF, 2)]),
         ("day,y/-7,5/0,4/3,2", {"before_t0": "drop"}, [4, 2]),
         ("day,y/0,4/-7,5/3,2", {"before_t0": "baseline", "subject": False}, [5, 4, 2]),
+        ("OCC,TIME,AMT,y/0,0,9,./1,0,.,1/1,2,.,8/0,24,9,./2,26,.,7", {"outputs": ["y"]}, [1, 8, 7]),
+        ("period,time,y/1,-1,0/1,2,6/2,-1,0/2,1,4", {"before_t0": "drop"}, [6, 4]),
         ("day,y/3,1/2,2/1,3", {}, [3, 2, 1]),
         ("TIME,y,AMT/0,.,5/9,.,5/1,4,./10,3,.", {}, [4, 3]),
     ],
@@ -104,7 +110,8 @@ def test_occasions_follow_each_other_with_a_reset_between(table):
     data = table("ID,PERIOD,TIME,AMT,DV,WT/1,1,0,100,.,70/1,1,2,.,8,./1,2,1,50,.,75/1,2,2,.,7,.", inputs=["WT"])["1"]
     assert data.times.tolist() == [2, 5] and data.inputs["WT"].times.tolist() == [-INF, 3]
     assert doses(data) == [(0, 100, "1", 0, 0), (3, 0, "", 0, 0), (4, 50, "1", 0, 0)]
-    assert table("TIME,DV,OCC/0,1,1/24,2,1/24,3,2/48,4,2").doses == ()
+    for lines in ("0,1,1/24.1,2,1/24,3,2/48,4,2", "0,1,screening/0,2,treated/7,3,treated"):
+        assert table(f"TIME,DV,OCC/{lines}").doses == ()
 
 
 def test_rows_at_one_time_keep_their_own_inputs(table):
@@ -119,7 +126,7 @@ def test_rows_at_one_time_keep_their_own_inputs(table):
     [
         ("ID,TIME,DV/1.0,0,5/2.0,0,4", ("1", "2")),
         ("ID,TIME,DV/1.0,0,5/1.10,0,4", ("1.0", "1.10")),
-        ("CID,TIME,DV/1,0,5/C1,1,9/2,0,4", ("1", "2")),
+        ("CID,TIME,DV/1,0,5/2,0,4", ("1", "2")),
         (
             "TABLE NO.  1/ ID TIME DV/ 1.0E+00 0.0E+00 5.0E+00/TABLE NO.  1/ ID TIME DV/ 2.0E+00 0.0E+00 4.0E+00",
             ("1", "2"),
