@@ -39,8 +39,71 @@ KNOWN = {
         {"S": {"S*I": -0.5}, "I": {"I": -0.1, "S*I": 0.5}, "R": {"I": 0.1}}, [[0.99, 0.01, 0]], np.arange(1, 201) * 0.3
     ),
 }
+
+
+class Hidden(NamedTuple):
+    """A system with one hidden state, whose scale one fixed coefficient sets."""
+
+    known: Known
+    sd: dict[str, float]  # of the states that are read
+    prior: jc.Prior  # of the hidden one
+    fixed: tuple[str, str]
+    degree: int = 2
+    equivalents: tuple[Terms, ...] = ()  # with as few terms, and the same outputs
+
+
+HIDDEN = {
+    "Lorenz, y hidden": Hidden(
+        KNOWN["Lorenz"]._replace(times=np.arange(1, 501) / 100),
+        {"x": 0.08, "z": 0.08},
+        jc.Prior(0, sd=10),
+        ("x", "y"),
+        equivalents=tuple(
+            {
+                "x": {"x": -10 * (1 + a), "y": 10},
+                "y": {"x": 28 - 9 * a - 10 * a**2, "y": 10 * a - 1, "x*z": -1},
+                "z": {"z": -8 / 3, "x^2": -a, "x*y": 1},
+            }
+            for a in (-1, 0.1, *np.roots([10, 9, -28]))
+        ),
+    ),
+    "Lotka-Volterra, predators hidden": Hidden(
+        KNOWN["Lotka-Volterra"], {"x": 0.05}, jc.Prior(3, sd=2, bounds=(0, None)), ("x", "x*y")
+    ),
+    "Rössler, y hidden": Hidden(
+        Known(
+            {"x": {"y": -1, "z": -1}, "y": {"x": 1, "y": 0.2}, "z": {"1": 0.2, "z": -5.7, "x*z": 1}},
+            [[6, -3, 0.5]],
+            np.arange(1, 601) / 20,
+        ),
+        {"x": 0.05, "z": 0.05},
+        jc.Prior(0, sd=5),
+        ("x", "y"),
+    ),
+    "Sprott's system B, z hidden": Hidden(
+        Known(
+            {"x": {"y*z": 1}, "y": {"x": 1, "y": -1}, "z": {"1": 1, "x*y": -1}}, [[1, 0.5, 0.3]], np.arange(1, 501) / 10
+        ),
+        {"x": 0.03, "y": 0.03},
+        jc.Prior(0, sd=2),
+        ("x", "y*z"),
+    ),
+    "Van der Pol, velocity hidden": Hidden(
+        Known({"x": {"y": 1}, "y": {"x": -1, "y": 1.5, "x^2*y": -1.5}}, [[0.5, 0]], np.arange(1, 401) / 20),
+        {"x": 0.02},
+        jc.Prior(0, sd=2),
+        ("x", "y"),
+        3,
+        ({"x": {"x": 1.5, "y": 1, "x^3": -0.5}, "y": {"x": -1}},),
+    ),
+}
 PAPER = Known(INFLUENZA, [[10] + [1] * 7], np.linspace(0, 5, 100))
 PAPER_OUTPUTS = {"x2": ["x2"], "x3": ["x3"], "genomes": ["x4", "x5"], "x8": ["x8"]}
+
+
+def _factors(term: str) -> list[str]:
+    powers = (factor.partition("^") for factor in term.split("*") if factor != "1")
+    return [name for name, _, power in powers for _ in range(int(power or 1))]
 
 
 def paths(known: Known) -> np.ndarray:
@@ -49,7 +112,7 @@ def paths(known: Known) -> np.ndarray:
 
     def rates(_: float, x: np.ndarray) -> list[float]:
         return [
-            sum(c * np.prod([x[names.index(f)] for f in term.split("*")]) for term, c in row.items())
+            sum(c * np.prod([x[names.index(f)] for f in _factors(term)]) for term, c in row.items())
             for row in known.terms.values()
         ]
 
@@ -83,8 +146,20 @@ def experiment(
     return system, series[0] if len(series) == 1 else jc.Data.stack(series)
 
 
+def hidden_experiment(case: Hidden, seed: int) -> tuple[jc.System, jc.Data]:
+    """The start of a state that is read is known only to within that state's own spread."""
+    known, names, random, (state, term) = case.known, list(case.known.terms), np.random.default_rng(seed), case.fixed
+    truth = dict(zip(names, paths(known)[0].T))
+    readings = {name: truth[name] + sd * random.normal(size=len(known.times)) for name, sd in case.sd.items()}
+    initial = dict.fromkeys(names, case.prior) | {name: jc.Prior(y[0], sd=y.std()) for name, y in readings.items()}
+    observed, fixed = {name: [name] for name in readings}, {state: {term: known.terms[state][term]}}
+    model = jc.SparseModel(names, observed, jc.Polynomial(case.degree), fixed=fixed)
+    return jc.System(model, initial=initial, observation_sd=case.sd), jc.Data(known.times, readings)
+
+
 def is_right(found: Terms, truth: Terms) -> bool:
     """Exactly the true terms, each within 10%."""
+    truth = {state: {term: value for term, value in row.items() if abs(value) > 1e-9} for state, row in truth.items()}
     same = all(set(found[state]) == set(terms) for state, terms in truth.items())
     return same and all(
         abs(found[state][term] / value - 1) < 0.1 for state in truth for term, value in truth[state].items()

@@ -4,7 +4,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxcensor as jc
-from benchmarks.equations import KNOWN, experiment, is_right, paths
+from benchmarks.equations import HIDDEN, KNOWN, experiment, hidden_experiment, is_right, paths
 
 PREDATION = KNOWN["Lotka-Volterra"]
 
@@ -12,7 +12,7 @@ PREDATION = KNOWN["Lotka-Volterra"]
 @pytest.mark.filterwarnings("ignore:The equations are not determined")
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_equations_are_found(name):
-    assert sum(is_right(jc.discover(*experiment(KNOWN[name], seed)).terms, KNOWN[name].terms) for seed in range(4)) >= 3
+    assert sum(is_right(jc.discover(*experiment(KNOWN[name], seed)).terms, KNOWN[name].terms) for seed in range(2)) == 2
 
 
 def test_a_quarter_censored_is_no_obstacle_and_the_result_forecasts():
@@ -49,10 +49,25 @@ def test_experiments_share_equations_from_a_sum_of_libraries_with_an_input():
     assert is_right(found.terms, {"x": {"push": 1, "sin(x)": -2}})
 
 
-def test_hidden_states_are_said_to_leave_the_equations_undetermined():
-    with pytest.warns(UserWarning) as caught:
-        jc.discover(*experiment(PREDATION._replace(times=PREDATION.times[:60]), 0, observed={"x": ["x"]}))
-    assert any("hidden states y" in str(warning.message) for warning in caught)
+@pytest.mark.parametrize("name", ["Lorenz, y hidden", "Lotka-Volterra, predators hidden"])
+def test_equations_are_found_behind_a_hidden_state(name, optimised):
+    case = HIDDEN[name]
+    with pytest.warns(UserWarning, match="hidden states y|not determined"):
+        found = jc.discover(*hidden_experiment(case, 0))
+    assert any(is_right(found.terms, terms) for terms in (case.known.terms, *case.equivalents))
+    # Lorenz's equations have rivals of seven terms, each of which lacks one that the others have.
+    assert (found.to_frame()["inclusion"].min() < 0.9) == bool(case.equivalents)
+
+
+def test_a_forecast_carries_the_coefficients_uncertainty_and_counts_the_data_once():
+    times = np.arange(1, 17) / 8
+    data = jc.Data(times, {"x": 5 * np.exp(-0.7 * times) + 0.05 * np.random.default_rng(0).normal(size=16)})
+    model = jc.SparseModel(["x"], {"x": ["x"]}, allowed={"x": ["x"]})
+    found = jc.discover(jc.System(model, initial={"x": jc.Prior(5, sd=0)}, observation_sd={"x": 0.05}), data)
+    rate, sd = found.terms["x"]["x"], found.sd["x"]["x"]
+    for readings in (data, jc.Data([0.0], {"x": [np.nan]})):
+        spread = jc.forecast(found.system, readings, [4.0]).states["x"].sd
+        np.testing.assert_allclose(spread, 5 * 4 * np.exp(4 * rate) * sd, rtol=0.1)
 
 
 def test_the_online_pass_thresholds_and_predicts_better_than_the_last_value():

@@ -17,6 +17,7 @@ from .subjects import Rows, as_subjects
 from .treatment import Steps, as_inputs, pad_steps, positions
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
 
 
@@ -160,6 +161,15 @@ class Data(Rows):
         from .._readers import to_frame
 
         return to_frame(self)
+
+    def plot(self, names: Any = None, *, log: bool | None = None) -> "Figure":
+        """Draw the readings with their limits, a panel for each output in `names`; and one series' doses and inputs.
+
+        By default an axis is logarithmic if its readings are positive and span more than fiftyfold.
+        """
+        from .._plots import plot_data
+
+        return plot_data(self, names, log)
 
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.times):

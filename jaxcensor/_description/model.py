@@ -67,6 +67,7 @@ class Model(_Base):
     states: ClassVar[Mapping[str, Scale]] = {}
     outputs: ClassVar[Mapping[str, Scale]] = {}
     inputs: ClassVar[tuple[str, ...]] = ()
+    _learnt: ClassVar[tuple[int, ...]] = ()  # see learning.py
 
     def dynamics(self, t: Array, x: Values, u: Values) -> Mapping[str, ArrayLike]:
         """The rate of change of every state, by name, of its scale's shape, in natural units per unit of time."""

@@ -130,7 +130,8 @@ class Result(Run):
         """Draw the readings, and each estimate with its band, in natural units.
 
         `names` chooses the panels. `truth`, a simulation, is drawn behind them. A batch gets a panel for each subject,
-        of one quantity.
+        of one quantity. A constant parameter is shown against its prior; name it to see how a filter learnt it. For the
+        curve between sparse rows, and a forecast's history, the model is run again, which may compile it.
         """
         from .._plots import plot_result
 

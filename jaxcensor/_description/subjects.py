@@ -21,6 +21,7 @@ class Rows(eqx.Module):
     subjects: eqx.AbstractVar[tuple[str, ...] | None]
 
     _by_row: ClassVar[tuple[str, ...]] = ()  # the fields whose arrays have an axis of rows
+    _origin: ClassVar[Any] = None  # an `Origin`, which `replace` may give to one instance
     __getattribute__ = object.__getattribute__  # Equinox's makes a pytree of each method, which slows every call
 
     def _first_rows(self, count: int) -> Self:
@@ -63,6 +64,8 @@ class Rows(eqx.Module):
         )
         if is_traced(series.times):
             return series
+        if self._origin is not None:
+            series = replace(series, _origin=self._origin.of_subject(index))
         return series._first_rows(int(np.sum(~np.isnan(np.asarray(series.times)))))
 
 

@@ -20,7 +20,10 @@ class Discovery:
 
     - `terms[state][term]`: each kept coefficient, a float in natural units. `sd[state][term]`: its standard deviation,
       given that these are the terms; 0 if it was fixed.
-    - `system`: with those equations, for `filter`, `forecast` or `fit`, where the parameter is `"coefficients"`.
+    - `inclusion[state][term]`: the probability of these equations against the best that were found without the term.
+      Near 0.5, other equations do as well. It is 1 for a term that was given, and NaN for `online=True`.
+    - `system`: with those equations, for any verb. Its parameter `"coefficients"` is tracked with the uncertainty that
+      was found, if there are at most 64.
     - `notes`: sentences that say where the data leave the equations undetermined.
     - `result`: for `online=True`, the `Result` of that one pass; otherwise `None`.
     """
@@ -30,6 +33,7 @@ class Discovery:
     sd: dict[str, dict[str, float]]
     notes: tuple[str, ...]
     result: Result | None = None
+    inclusion: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
 
     def equations(self) -> str:
         """One line for each state, such as `dx/dt = (1.1 ± 0.003) x - (0.4 ± 0.001) x*y`."""
@@ -43,7 +47,7 @@ class Discovery:
         return "\n".join(lines)
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":
-        """A line for each term: `state`, `term`, `coefficient`, `sd`, `lower` and `upper`, in natural units."""
+        """A line for each term: `state`, `term`, `coefficient`, `sd`, `lower`, `upper` and `inclusion`."""
         import pandas as pd
 
         lines = [
@@ -53,7 +57,8 @@ class Discovery:
         ]
         table = pd.DataFrame(lines, columns=["state", "term", "coefficient", "sd"])
         half = special.ndtri(tails(level)[1]) * table["sd"]
-        return table.assign(lower=table["coefficient"] - half, upper=table["coefficient"] + half)
+        sure = [self.inclusion[state][term] for state, term, *_ in lines]
+        return table.assign(lower=table["coefficient"] - half, upper=table["coefficient"] + half, inclusion=sure)
 
     def plot(self) -> "Figure":
         """Draw each equation's coefficients, with their 95% intervals."""

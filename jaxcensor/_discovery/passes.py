@@ -36,13 +36,14 @@ from .sparse_model import SparseModel
 
 _PRIOR_WIDTH = 10.0  # a term may be this many times larger than the rate that it helps to explain
 _MOST_PASSES = 24
-_SIGNED_START = 0.3  # in prior sds; from zero, a term that drives a hidden state would have no gradient
+SIGNED_START = 0.3  # in prior sds; from zero, a term that drives a hidden state would have no gradient
 _STEPS = 2000  # in one interval; trial equations that need more are not worth waiting for
 
 
 class Sizes(NamedTuple):
     roughness: np.ndarray  # the process sd of a random walk that would move as each state does
     prior_sd: np.ndarray  # of each unknown coefficient
+    size: np.ndarray  # of each state
 
 
 class Outcome(NamedTuple):
@@ -50,6 +51,8 @@ class Outcome(NamedTuple):
     evidence: Evidence  # likewise
     prior_sd: np.ndarray
     settled: bool
+    margins: dict[int, float]  # by how much the best equations without a term cost more, where that has been found
+    spreads: np.ndarray | None = None  # of the kept coefficients, if the evidence understates them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,10 +84,8 @@ def sizes(job: Job) -> Sizes:
     if np.isnan(size).all():
         raise SolverError("discover needs an output whose readings change over time.")
     sees = np.array([[state in parts for _, parts in model._observed] for state in model.states]) & ~np.isnan(size)
-    hidden = ~sees.any(1)
     sees |= ~sees.any(1, keepdims=True) & ~np.isnan(size)
     size, pace, roughness = (np.where(sees, each, np.inf).min(1) for each in (size, pace, roughness))
-    roughness = roughness * np.where(hidden, 0.1, 1)  # with no readings to follow, a state must follow its equation
     typical = {
         name: np.sqrt(np.mean(steps.values[steps.times < np.inf] ** 2)) or 1.0 for name, steps in data.inputs.items()
     }
@@ -94,7 +95,9 @@ def sizes(job: Job) -> Sizes:
     ]
     reach = {name: np.nanmean([abs(float(term(*point))) for point in points]) or 1.0 for name, term in terms.items()}
     return Sizes(
-        roughness, np.array([_PRIOR_WIDTH * pace[model._states.index(s)] / reach[term] for s, term in model.unknown])
+        roughness,
+        np.array([_PRIOR_WIDTH * pace[model._states.index(s)] / reach[term] for s, term in model.unknown]),
+        size,
     )
 
 
@@ -156,7 +159,9 @@ def search(job: Job, repeated: Repeated, choose: bool, report: Callable[[int], N
         np.array(model._signs),
     )
     widening = 1 if choose else 10  # when the terms are given, the prior must not bias their values
-    scales = scales._replace(prior_sd=widening * scales.prior_sd)
+    # With no readings to follow, a state must follow its equation.
+    read = [any(state in parts for _, parts in model._observed) for state in model.states]
+    scales = scales._replace(prior_sd=widening * scales.prior_sd, roughness=scales.roughness * np.where(read, 1, 0.1))
     price, slack = price_of_a_term(len(signs)), 1.0
 
     def systems(point: np.ndarray, slack: float) -> tuple[System, System]:
@@ -167,7 +172,7 @@ def search(job: Job, repeated: Repeated, choose: bool, report: Callable[[int], N
         return float(-2 * fit + point @ point + price * np.count_nonzero(point))
 
     point, evidence, settled = np.asarray(model.coefficients) / scales.prior_sd, None, False
-    point = np.where(point == 0, _SIGNED_START / widening * signs, point)
+    point = np.where(point == 0, SIGNED_START / widening * signs, point)
     for _ in range(_MOST_PASSES if choose else 4 * _MOST_PASSES):
         failures, posteriors = repeated(_one_pass, settings, systems(point, slack))
         if failures[:, 0].any() or not np.isfinite(posteriors.cov).all():
@@ -189,7 +194,7 @@ def search(job: Job, repeated: Repeated, choose: bool, report: Callable[[int], N
             slack = slack / 2.5 if slack > 1e-3 else 0.0
         report(int(np.count_nonzero(point)))
     assert evidence is not None
-    return Outcome(point, evidence, scales.prior_sd, bool(settled))
+    return Outcome(point, evidence, scales.prior_sd, bool(settled), {})
 
 
 def _proposals(evidence: Evidence, point: np.ndarray, price: float) -> list[np.ndarray]:

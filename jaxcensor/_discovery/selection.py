@@ -58,11 +58,26 @@ def select(evidence: Evidence, price: float, previous: np.ndarray) -> np.ndarray
     return min(found, key=lambda kept: round(evidence.cost(kept, price), 3))
 
 
+def without(evidence: Evidence, price: float, kept: np.ndarray, term: int) -> np.ndarray:
+    """The cheapest set that can be found without this term."""
+    others = np.delete(np.arange(len(evidence.pull)), term)
+    rest = Evidence(evidence.precision[np.ix_(others, others)], evidence.pull[others], evidence.signs[others])
+    return others[select(rest, price, np.flatnonzero(np.isin(others, kept)))]
+
+
+def margin(evidence: Evidence, price: float, kept: np.ndarray, term: int) -> float:
+    """What leaving a term out would cost, if one other may take its place."""
+    rest = kept[kept != term]
+    others = promising(evidence, rest)
+    sets = [rest, *(np.append(rest, other) for other in others[others != term][:3])]
+    return min(evidence.cost(one, price) for one in sets) - evidence.cost(kept, price)
+
+
 def _improve(evidence: Evidence, kept: np.ndarray, price: float) -> np.ndarray:
     cost, improved = evidence.cost(kept, price), True
     while improved:
         improved = False
-        for term in _promising(evidence, kept)[:_TRIED]:
+        for term in promising(evidence, kept)[:_TRIED]:
             for start in _with_term(evidence, kept, term, price):
                 trial = prune(evidence, prune(evidence, start, price, term), price)
                 if (trial_cost := evidence.cost(trial, price)) < cost - 1e-3:
@@ -79,7 +94,7 @@ def _with_term(evidence: Evidence, kept: np.ndarray, term: int, price: float) ->
     return [np.delete(both, index) for index in weak[:4]] or [both] * bool(worth.min() >= price)
 
 
-def _promising(evidence: Evidence, kept: np.ndarray) -> np.ndarray:
+def promising(evidence: Evidence, kept: np.ndarray) -> np.ndarray:
     """The terms left out, by what each would gain alone."""
     others = np.setdiff1d(np.arange(len(evidence.pull)), kept)
     (mean, cov), cross = evidence.solve(kept), evidence.precision[np.ix_(others, kept)]

@@ -39,6 +39,7 @@ class SparseModel(Model):
     _observed: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
     _fixed: tuple[tuple[str, str, float], ...] = eqx.field(static=True)
     _signs: tuple[int, ...] = eqx.field(static=True)  # of the unknown coefficients; 0 where open
+    _learnt: tuple[int, ...] = eqx.field(static=True)
     coefficients: Any = parameter(())
 
     def __init__(
@@ -83,6 +84,7 @@ class SparseModel(Model):
             if term in _names(allowed.get(state, terms))
             and term not in (*fixed.get(state, ()), *_names(forbidden.get(state, ())))
         )
+        self._learnt = ()
         self._signs = tuple(signs.get(state, {}).get(term, 0) for state, term in self.unknown)
         if not set(self._signs) <= {-1, 0, 1}:
             raise InputError(f"A sign must be 1 or -1; got {signs}.")
@@ -121,6 +123,12 @@ class SparseModel(Model):
 
     def _terms(self) -> dict[str, Term]:
         return self.library.terms(self._states, self._inputs)
+
+
+def hidden_states(model: Any) -> np.ndarray:
+    """Which states no combination of the outputs isolates."""
+    sums = np.array([[state in parts for state in model.states] for _, parts in model._observed], dtype=float)
+    return np.diag(np.linalg.pinv(sums) @ sums) < 1 - 1e-6
 
 
 def _names(given: Any) -> tuple[str, ...]:

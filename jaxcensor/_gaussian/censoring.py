@@ -18,7 +18,7 @@ from .._base.errors import InputError, check_names
 from .._tuned import matmul
 from .belief import Affine, Gaussian, revise, rows, take
 from .box import RULES, Rule, restrict
-from .sites import Site, absorb_rows, is_reading, no_sites, retire, sweep
+from .sites import Site, absorb_measured, absorb_rows, is_reading, no_sites, retire, sweep
 
 
 class Update(NamedTuple):
@@ -109,6 +109,16 @@ class Window(Censoring):
     @property
     def slots(self) -> int:
         return self.size
+
+
+@dataclasses.dataclass(frozen=True)
+class Uncensored(Censoring):
+    """The plain update, for data that are known to hold no censored reading."""
+
+    def update(self, belief: Gaussian, sites: Array, readings: Affine, lower: Array, upper: Array) -> Update:
+        extended, functionals, offsets = with_noise(belief, readings)
+        extended, log_likelihood = absorb_measured(extended, functionals, offsets, lower, upper)
+        return Update(joined(extended, functionals, offsets), no_sites(len(lower)), log_likelihood)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -235,10 +245,10 @@ def _last_live(sites: Array, most: Real, length: int) -> Array:
 def _forget(update: Update, slots: int) -> tuple[Gaussian, Array, Array]:
     """Marginalise all but the state and the last `slots` live readings. Also returns the coordinates kept."""
     states = len(update.joint.mean) - len(update.sites)
+    if not slots:
+        return update.joint.leading(states), update.sites[:0], jnp.arange(states)
     order = _last_live(update.sites, slots, slots)
     kept = jnp.concatenate([jnp.arange(states), states + order])
-    if not slots:
-        return update.joint.leading(states), update.sites[:0], kept
 
     def moved() -> tuple[Gaussian, Array]:
         return take(update.joint, kept), rows(update.sites, order)

@@ -18,7 +18,7 @@ from .._tuned import matmul, recomputed
 from .belief import Affine, Gaussian, condition, project, regression
 from .censoring import Censoring, Skew, Update, joined, with_noise
 from .linalg import diagonal, entry, ratio, root, symmetric, with_entry
-from .sites import absorb, is_reading, log_certainty
+from .sites import absorb_measured, is_reading, log_certainty
 from .slices import Shape, ramp, recut, tilt, truncate
 
 _INERTIA = 0.035  # the share of the belief that a reading must cut off to count as much as a full skew already there
@@ -71,13 +71,6 @@ class Anchored(Censoring):
         extended, functionals, offsets = with_noise(belief, readings)
         each, censored = _Reading(functionals, offsets, lower, upper), seen & (lower < upper)
 
-        def measure(carry: tuple[Gaussian, Array], one: _Reading) -> tuple[tuple[Gaussian, Array], None]:
-            def take_in() -> tuple[Gaussian, Array]:
-                belief, log_density, _ = absorb(carry[0], one.functional, one.offset, one.lower, one.lower)
-                return belief, carry[1] + log_density
-
-            return lax.cond(one.lower == one.upper, take_in, lambda: carry), None
-
         def visit(belief: _Belief, turn: tuple[Array, Array, Array]) -> tuple[_Belief, None]:
             output, cuts, slot = turn
             unit = jnp.where(jnp.arange(len(belief.gaussian.mean)) == size + slot, 1.0, 0.0)
@@ -91,7 +84,7 @@ class Anchored(Censoring):
             turns = zip((order, censored, _slots(belief, readings)), (0 * order - 1, censored & False, order))
             return lax.scan(recomputed(visit), measured, tuple(map(jnp.concatenate, turns)))[0]
 
-        extended, log_likelihood = lax.scan(recomputed(measure), (extended, jnp.zeros(())), each)[0]
+        extended, log_likelihood = absorb_measured(extended, *each)
         due = censored.any() | (seen.any() & (diagonal(belief.cov)[size:] != 0).any())
         end = lax.cond(due, with_shapes, lambda same: same, _Belief(extended, sites, log_likelihood))
         return Update(joined(end.gaussian, functionals, offsets), end.shapes, end.log_likelihood)

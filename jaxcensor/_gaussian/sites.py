@@ -183,6 +183,23 @@ def absorb_rows(
     return fold_readings(take_in, (belief, jnp.zeros(()), no_sites(len(lower))), lower, upper)
 
 
+def absorb_measured(
+    belief: Gaussian, functionals: Float[Array, "m n"], offsets: Array, lower: Array, upper: Array
+) -> tuple[Gaussian, Array]:
+    """`absorb` only the measured readings of a row. Also returns their log density."""
+
+    def visit(carry: tuple[Gaussian, Array], reading: tuple[Array, ...]) -> tuple[tuple[Gaussian, Array], None]:
+        functional, offset, value, other = reading
+
+        def take_in() -> tuple[Gaussian, Array]:
+            belief, density, _ = absorb(carry[0], functional, offset, value, value)
+            return belief, carry[1] + density
+
+        return lax.cond(value == other, take_in, lambda: carry), None
+
+    return lax.scan(recomputed(visit), (belief, jnp.zeros(())), (functionals, offsets, lower, upper))[0]
+
+
 def confine(belief: Gaussian, lower: Array, upper: Array, fresh: Array | bool) -> Gaussian:
     """Truncate the first coordinates to their bounds.
 

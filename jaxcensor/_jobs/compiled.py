@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -18,12 +19,12 @@ from .._base.errors import InputError
 from .._base.versions import code_version
 from .._description.problem import Problem
 from .._description.system import System
-from .._methods.sampling import Sampler
+from .._methods.sampling import EnKF, ParticleFilter, Sampler
 from .._recursions.smoother import smooth_series
 from .._recursions.step import Report, Status, run
 from .._recursions.timeline import Series, first_inputs
 from .._recursions.tracker import Settings
-from .._tuned import switched_off, tuned, zeros_like_result
+from .._tuned import Tiered, switched_off, tuned, zeros_like_result
 
 Key = jax.Array | np.ndarray | int
 Task = Callable[[Any, Any, Series, Array, Array], Any]  # see `call`
@@ -95,16 +96,55 @@ def _derivative(primals: tuple, tangents: tuple, *, settings: Settings) -> tuple
     return eqx.filter_jvp(lambda arguments: _analyse(careful, *arguments), primals, tangents)
 
 
-def call(task: Task, static: object, dynamic: Any, arguments: tuple, stacked: bool, devices: tuple | None) -> Any:
+def call(
+    task: Task,
+    static: object,
+    dynamic: Any,
+    arguments: tuple,
+    stacked: bool,
+    devices: tuple | None,
+    small: bool = False,
+) -> Any:
     """`task(static, dynamic, *arguments)`, compiled. The arguments are a series or a chunk, a seed, and the indices.
 
     `static` starts with the `Settings`, and `dynamic` holds a `System`. If `stacked`, its arrays have a leading axis
-    too. A chunk is shared among the `devices`, if any.
+    too. A chunk is shared among the `devices`, if any. `small` work is not worth compiling well, unless it recurs.
     """
-    return _call(task, static, as_arrays(dynamic), arguments, stacked, devices, (tuned(), switched_off()))
+    settings: Settings = jax.tree.leaves(static)[0]
+    account = (task, settings, arguments[0].times.shape) if small else None
+    given = task, static, as_arrays(dynamic), arguments, stacked, devices, (tuned(), switched_off())
+    nameable = task is analyse_series and settings.constraint is None and not (stacked or devices)
+    name = functools.partial(_equations, given[2], arguments[0]) if nameable else None
+    return _call(*given, small=account, wide=isinstance(settings.method, EnKF | ParticleFilter), name=name)
 
 
-@eqx.filter_jit
+def keep_programs_in(folder: Path) -> None:
+    _call.keep_in(folder)
+
+
+def _equations(system: System, series: Series) -> str:
+    """All that the model's own code does, with its derivatives, as the text of a program."""
+    batch = series.times.ndim - 1
+    inputs = {name: np.zeros(steps.values.shape[batch + 1 :]) for name, steps in series.inputs.items()}
+
+    def everything(system: System, u: dict[str, Array], t: Array) -> object:
+        problem = Problem(system)
+
+        def methods(z: Array) -> object:
+            outputs, doses = problem.observe(t, z, u), [problem.dose_effect(z, u, t, state) for state in series.courses]
+            scaled = problem.outputs.forward(outputs), problem.layout.inverse(z), problem.noise_factor(t, z, u, outputs)
+            return problem.drift(t, z, u, {}), problem.begin(z, u), problem.breaks(z, u), doses, scaled
+
+        return jax.jvp(methods, problem.prior()[:1], problem.prior()[1:])
+
+    problem = Problem(system)
+    return (
+        repr((problem.layout, problem.outputs))
+        + eqx.filter_jit(everything).lower(system, inputs, np.zeros(())).as_text()
+    )  # pyright: ignore
+
+
+@Tiered
 def _call(task: Task, static: object, dynamic: Any, arguments: tuple, stacked: bool, devices: Any, _: object) -> Any:
     work, single = functools.partial(task, static), arguments[0].times.ndim == 1
     output = work(dynamic, *arguments) if single else _for_each(work, dynamic, arguments, stacked, devices)

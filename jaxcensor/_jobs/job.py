@@ -12,10 +12,11 @@ from .._base.arrays import AnyArray, check_precision, is_traced, namespace, to_h
 from .._base.errors import InputError, warn
 from .._base.versions import code_version
 from .._description.data import Data
+from .._description.learning import for_data
 from .._description.model import replace
 from .._description.subjects import as_subjects
 from .._description.system import System
-from .._gaussian.censoring import Censoring, Window
+from .._gaussian.censoring import Censoring, Uncensored
 from .._gaussian.mixture import Mixture
 from .._recursions.step import Report, Status
 from .._recursions.timeline import Series
@@ -27,6 +28,7 @@ from .options import Options
 from .packing import check, pack, start_time
 from .survey import warn_of_unannounced_breaks
 
+_FEW_ROWS, _FEW_IN_ALL = 64, 4000
 Systems = System | Sequence[System]
 
 
@@ -46,15 +48,17 @@ class Packed(NamedTuple):
     shape: tuple[int, ...]  # of the times, without padding
     stacked: bool = False  # whether the system's arrays have an axis of subjects
     devices: tuple[jax.Device, ...] | None = None  # pyright: ignore
+    small: bool = False  # whether the whole job is
 
-    def run(self, task: Task, static: object, dynamic: object) -> Any:
-        """`task(static, dynamic, series, seed, index)` for each subject, compiled."""
-        output = call(task, static, dynamic, (self.series, self.seed, self.index), self.stacked, self.devices)
+    def run(self, task: Task, static: object, dynamic: object, once: bool = False) -> Any:
+        """`task(static, dynamic, series, seed, index)` for each subject, compiled. `once` unless it is in a search."""
+        arguments = self.series, self.seed, self.index
+        output = call(task, static, dynamic, arguments, self.stacked, self.devices, once and self.small)
         return jax.tree.map(lambda array: array[tuple(map(slice, self.shape[:-1]))], to_host(output))
 
     def analyse(self, settings: Settings) -> Output:
         """Filter, smooth or simulate, as the settings say."""
-        return self.output(*self.run(analyse_series, settings, self.system))
+        return self.output(*self.run(analyse_series, settings, self.system, once=True))
 
     def output(self, status: Status, report: Report) -> Output:
         rows = tuple(map(slice, self.shape))
@@ -81,6 +85,8 @@ class Job:
     times: AnyArray = None  # at which to report, if not at the data's rows
     first: int = 0  # the position of the first subject in the whole batch
     capacity: int | None = None
+    small: bool = False
+    least_rows: int = 16  # to which series are padded
     devices: tuple[jax.Device, ...] | None = None  # pyright: ignore
 
     def part(self, subjects: slice) -> "Job":
@@ -91,24 +97,31 @@ class Job:
         )
         return dataclasses.replace(self, stacked=stacked, data=data, times=times, first=subjects.start)
 
-    def pack(self, least_rows: int = 16) -> Packed:
-        series, stacked = pack(self.system, self.data, self.censoring, least_rows), self.stacked
+    def pack(self) -> Packed:
+        series, stacked = pack(self.system, self.data, self.censoring, self.least_rows), self.stacked
         index = self.first + np.arange(series.origin.size, dtype=np.uint32).reshape(series.origin.shape)
         if self.capacity is not None:
             series, (stacked, index) = batches.fill(series, (stacked, index), self.capacity)
         return Packed(
-            stacked or self.system, series, self.seed, index, self.data.times.shape, bool(stacked), self.devices
+            stacked or self.system,
+            series,
+            self.seed,
+            index,
+            self.data.times.shape,
+            bool(stacked),
+            self.devices,
+            self.small,
         )
 
 
 def prepare(
-    systems: Systems, data: Data, options: Options, passes: int = 0, times: AnyArray = None, *, once: bool = False
+    systems: Systems, data: Data, options: Options, passes: int = 0, times: AnyArray = None, *, more: bool = False
 ) -> Job:
-    """Check that the system, the data and the options suit each other. `once` if no other data will share the code."""
+    """Check that the system, the data and the options suit each other. `more` if later data will share the belief."""
     check_precision()
     require_data(data)
-    options = _for_these_readings(options, data) if once else options
-    system, stacked = systems, None
+    options = options if more else _for_these_readings(options, data)
+    system, stacked = for_data(systems, data), None  # pyright: ignore
     if isinstance(systems, list | tuple) and systems:
         system, stacked = systems[0], _stack(systems)
         data = repeat(data, len(systems)) if data.subjects is None else data
@@ -121,15 +134,17 @@ def prepare(
     check(system, data, options.censoring)
     check_doses(system, data, settings.code)
     warn_of_unannounced_breaks(system, data, start_time(system, data), times, settings.code)
-    return Job(settings, options.censoring, system, stacked, data, options.seed, times)
+    rows, extra = data.times.shape[-1], 0 if times is None else times.shape[-1]
+    small = rows <= _FEW_ROWS and (rows + extra) * (data.times.size // rows) <= _FEW_IN_ALL
+    return Job(settings, options.censoring, system, stacked, data, options.seed, times, small=small)
 
 
 def _for_these_readings(options: Options, data: Data) -> Options:
-    """With no censored reading the default rule is the plain filter, whose derivatives compile much sooner."""
+    """With no censored reading the default rule is the plain filter, which compiles much sooner."""
     ends = [data.intervals(name) for name in data.outputs]
     if options.censoring != Mixture() or is_traced(ends) or any(np.any(lower < upper) for lower, upper in ends):
         return options
-    return dataclasses.replace(options, censoring=Window(0))
+    return dataclasses.replace(options, censoring=Uncensored())
 
 
 def require_data(data: object) -> None:

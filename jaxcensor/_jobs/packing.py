@@ -105,7 +105,7 @@ def aligned(data: Data, t0: AnyArray) -> tuple[Data, AnyArray]:
     fixed = data.times
     for state, table in data._doses.items():
         doses[state] = table._replace(time=snapped(table.time, fixed, t0))
-        fixed = namespace(fixed, table).concatenate([fixed, doses[state].time], axis=-1)
+        fixed = namespace(fixed, doses).concatenate([fixed, doses[state].time], axis=-1)
     inputs = {name: replace(steps, times=snapped(steps.times, fixed, t0)) for name, steps in data.inputs.items()}
     return replace(data, inputs=inputs, _doses=doses), t0
 
@@ -127,7 +127,7 @@ def pack(system: System, data: Data, censoring: Censoring, least_rows: int = 16)
     }
     times, start = pad(data.times - origin, rows, np.nan, axis), t0 - origin[..., 0]
     ends = pad(lower, rows, -np.inf, axis), pad(upper, rows, np.inf, axis)
-    return Series(origin[..., 0], start, times, *ends, inputs, as_courses(doses, inputs), doses.get(RESET))
+    return Series(origin[..., 0], start, times, *ends, inputs, as_courses(doses, inputs, origin), doses.get(RESET))
 
 
 def with_extra_rows(data: Data, times: AnyArray) -> tuple[Data, AnyArray, AnyArray]:

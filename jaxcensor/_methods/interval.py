@@ -41,7 +41,7 @@ class Interval(NamedTuple):
 
         def rates() -> Array:
             flows, delay, stretch = self.pacing(z)
-            if stretch is None:
+            if stretch is None or delay is None:
                 return self.problem.drift(self.start + inside, z, self.inputs, flows)
             return stretch * self.problem.drift(self.start + delay + stretch * inside, z, self.inputs, flows)
 

@@ -18,7 +18,7 @@ from .._methods.moments import GaussianMethod
 from .._methods.ode import Span
 from .._methods.sampling import EnKF, ParticleFilter
 from .._methods.sigma import SigmaMethod
-from .._tuned import fused, recomputed, zeros_like_result
+from .._tuned import fused, recomputed, tuned, zeros_like_result
 from .dosing import jumps, pacing, warn_of_moving_doses
 from .kalman import GaussianTracker
 from .members import EnsembleTracker, ParticleTracker, PathTracker
@@ -93,7 +93,11 @@ def run(
     def visit(state: State, event: Event) -> tuple[State, Report]:
         return step(tracker, line, state, event)[:2]
 
-    end, reports = compiled_as_one(problem, settings, lambda: lax.scan(recomputed(visit), start, line.events))
+    if settings.differentiated and _is_fused(problem, settings) and tuned():
+        # Each move is then a kernel. Those compile side by side, and reverse mode does not run the whole loop again.
+        end, reports = lax.scan(visit, start, line.events)
+    else:
+        end, reports = compiled_as_one(problem, settings, lambda: lax.scan(recomputed(visit), start, line.events))
     return end, at_rows(reports, line.positions)
 
 
@@ -108,15 +112,18 @@ def step(tracker: Tracker[Belief], line: Timeline, state: State, event: Event) -
     duration = jnp.where(active, event.time - state.time, 0.0)
     paced = pacing(problem, line, event, state.time)
     interval = Interval(problem, origin + state.time, duration, event.inputs_before, paced, event.is_break)
-    belief, span, transition = _advance(tracker, state, interval, active)
-    belief, jump, failure = _jump(tracker, line, belief, event, state.noise, active & (span.failure == Failure.NONE))
+    fuse = functools.partial(compiled_as_one, problem, tracker.settings) if problem.differentiated else _called
+    belief, span, transition = fuse(lambda: _advance(tracker, state, interval, active))
+    belief, jump, failure = (fuse if event.may_jump else _called)(
+        lambda: _jump(tracker, line, belief, event, state.noise, active & (span.failure == Failure.NONE))
+    )
     span = span._replace(failure=jnp.maximum(span.failure, failure))
 
     takes_row = active & event.is_row & (span.failure == Failure.NONE)
     reads, elapsed = takes_row & is_reading(event.lower, event.upper).any(), event.time - state.last_reading
     spacing = jnp.where(state.spacing > 0, 0.9 * state.spacing + 0.1 * elapsed, elapsed)
     row = Row(origin + event.time, event.inputs, event.lower, event.upper, elapsed, spacing)
-    outcome = _update(tracker, belief, row, state.noise, takes_row)
+    outcome = fuse(lambda: _update(tracker, belief, row, state.noise, takes_row))
 
     log_likelihood = state.log_likelihood + outcome.log_likelihood
     failure = jnp.where(takes_row, outcome.failure, span.failure)
@@ -192,9 +199,18 @@ def at_rows(tree: Tree, positions: Array | None) -> Tree:
     return tree if positions is None else jax.tree.map(lambda array: array[positions], tree)
 
 
+def _called(function: Callable[[], Tree]) -> Tree:
+    return function()
+
+
+def _is_fused(problem: Problem, settings: Settings) -> bool:
+    small = problem.size + problem.outputs.size + settings.censoring.slots <= FUSED_SIZE
+    return small and not isinstance(settings.method, EnKF | ParticleFilter)
+
+
 def compiled_as_one(problem: Problem, settings: Settings, function: Callable[[], Tree]) -> Tree:
     """`function()`, as one kernel if the problem is small enough to gain by it."""
-    small = problem.size + problem.outputs.size + settings.censoring.slots <= FUSED_SIZE
-    if not small or isinstance(method := settings.method, EnKF | ParticleFilter):
+    if not _is_fused(problem, settings):
         return function()
+    method = settings.method
     return fused(function, len(method.nodes(problem.size)[1]) if isinstance(method, SigmaMethod) else problem.size)

@@ -16,6 +16,7 @@ from .._description.estimate import Sampled, quantiles, tails
 from .._description.layout import element_labels
 from .._description.model import replace
 from .._description.named import Named
+from .._description.origin import Origin
 from .._description.results import Result, Run
 from .._description.system import System, output_layout, state_layout, tracked_layout
 from .._recursions.derived import Answer, Question
@@ -257,7 +258,7 @@ class Draws(Run):
         }
         absent: dict[str, Any] = dict.fromkeys(("cov", "running_log_likelihood", "effective_size", "steps", "_doubts"))
         absent |= dict.fromkeys(("predicted", "process_sd", "observation_sd"), Named())
-        return Result(
+        result = Result(
             **{name: getattr(self, name) for name in ("times", "subjects", "data", "_failure", "log_likelihood")},
             **groups,
             **absent,
@@ -266,6 +267,7 @@ class Draws(Run):
             converged=self._quality.trouble == 0,
             _at_data_rows=False,
         )
+        return replace(result, _origin=Origin(system))
 
     def __repr__(self) -> str:
         title = (

@@ -15,8 +15,10 @@
 from .kernel import fusable, fused, matmul, tuned
 from .linear import switched_off
 from .loop import recomputed, select, while_loop, zeros_like_result
+from .tiers import Tiered
 
 __all__ = [
+    "Tiered",
     "fusable",
     "fused",
     "matmul",

@@ -8,6 +8,7 @@ hence `matmul`.
 
 import contextvars
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .._base.tracing import inner_programs
 from .linear import (
@@ -40,7 +41,7 @@ Output = TypeVar("Output")
 _SMALL_PRODUCT = 32**3  # multiplications; above this a library routine is faster
 # XLA hands a matrix product with a side this long, or a sum of this many terms, to a library. A kernel calls none.
 _LIBRARY_SIDE, _LIBRARY_SUM = 8, 4096
-_FUSES_UNASKED = jax.__version_info__ >= (0, 11)
+FUSES_UNASKED = jax.__version_info__ >= (0, 11)
 _lanes = contextvars.ContextVar("lanes", default=0)  # of the `fused` function being traced, if any
 
 # XLA aborts on a kernel that holds an operation it cannot emit inline (LAPACK, sort, scatter, callbacks), so a function
@@ -69,7 +70,7 @@ def tuned() -> bool:
 def matmul(left: Any, right: Any) -> Any:
     """`left @ right`, for a matrix times a matrix or a vector, in a form that can be fused if it is small."""
     products = math.prod(left.shape) * math.prod(right.shape[1:])
-    tiny = right.ndim == 2 and max(*left.shape, *right.shape) < _LIBRARY_SIDE and not _FUSES_UNASKED
+    tiny = right.ndim == 2 and max(*left.shape, *right.shape) < _LIBRARY_SIDE and not FUSES_UNASKED
     if tiny or products > _SMALL_PRODUCT or not tuned():
         return jnp.matmul(left, right, precision="highest")
     if right.ndim == 1:
@@ -85,7 +86,7 @@ def fused(function: Callable[[], Output], lanes: int = 1) -> Output:
 
     `lanes` is how many points or directions it evaluates `fusable` code at together.
     """
-    if not tuned():
+    if not tuned() or _lanes.get():
         return function()
     token = _lanes.set(lanes)
     try:
@@ -140,7 +141,7 @@ def _as_kernel(*args: Any, function: FlatFunction, **_: Any) -> Flat:
     # constants from being folded into it and the echoes from being pruned.
     inner = jax.jit(lambda *args: (function(*args), args))
     guarded = lax.optimization_barrier(args)
-    if _FUSES_UNASKED or not _inlines(inner.trace(*guarded).jaxpr):
+    if FUSES_UNASKED or not _inlines(inner.trace(*guarded).jaxpr):
         return function(*args)
     marked: Any = set_xla_metadata(inner(*guarded), xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(marked)[0]
@@ -171,6 +172,19 @@ def _batch(args: Flat, axes: Flat, *, function: FlatFunction, shapes: Any) -> tu
     return lax.map(lambda values: one(*values), [jnp.moveaxis(args[i], axes[i], 0) for i in mapped]), [0] * len(shapes)
 
 
+def _pruned(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """Without the results that nothing uses, which XLA could not take out of a kernel."""
+    if all(used) or not any(used):
+        return [any(used)] * len(equation.invars), equation if any(used) else None
+    closed = jax.make_jaxpr(equation.params["function"])(*(_placeholder(one.aval) for one in equation.invars))
+    jaxpr = partial_eval.dce_jaxpr(closed.jaxpr, used, instantiate=True)[0]
+    function = functools.partial(jax.core.eval_jaxpr, jaxpr, closed.consts)  # pyright: ignore
+    params = {"function": function, "shapes": tuple(itertools.compress(equation.params["shapes"], used))}
+    return [True] * len(equation.invars), equation.replace(
+        outvars=list(itertools.compress(equation.outvars, used)), params=params
+    )
+
+
 _kernel_p = Primitive("jaxcensor_kernel")
 _kernel_p.multiple_results = True
 _kernel_p.def_impl(lambda *args, **params: jax.jit(functools.partial(_kernel_p.bind, **params))(*args))
@@ -179,3 +193,4 @@ mlir.register_lowering(_kernel_p, mlir.lower_fun(_plain, multiple_results=True))
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_kernel, multiple_results=True), platform="cpu")
 ad.primitive_jvps[_kernel_p] = _jvp
 batching.primitive_batchers[_kernel_p] = _batch
+partial_eval.dce_rules[_kernel_p] = _pruned

@@ -16,9 +16,10 @@ State = TypeVar("State")
 Running = Callable[[Control], Array | bool]
 Attempt = Callable[[Control, State], tuple[Control, State, Array]]
 
-_Recording = tuple[Array, list[Flat], list[Flat]]  # the steps taken, the tape, and the controls and states
+_Start = tuple[Flat, Flat, Flat]  # the constants, the controls and the states
+_Recording = tuple[Array, Flat, tuple[Flat, Flat]]  # the steps taken, the tape, and the controls and states
 _Unwinding = tuple[Array, Flat, Flat]  # the steps left, and the cotangents of the constants and states
-_TAPE_ELEMENTS = 2**14
+_TAPE_ELEMENTS, _ENDLESS = 2**12, np.uint32(2**32 - 1)
 
 
 def select(condition: Array | bool, chosen: State, otherwise: State) -> State:
@@ -77,21 +78,23 @@ def while_loop(
 
     def rule(args: Flat, tangents: Flat) -> tuple[Flat, Flat]:
         moving = [index for index in perturbed(tangents) if not first <= index < second]
+        tape = _Tape(advance, continues, states)
 
-        def forward(args: Flat, tangents: Flat) -> Flat:
-            function = varying(run, args, moving, range(len(states)))
-            return jax.jvp(function, [args[index] for index in moving], tangents)[1]
+        def forward(point: Flat, tangents: Flat) -> Flat:
+            function = varying(run, point[: len(args)], moving, range(len(states)))
+            return jax.jvp(function, [point[index] for index in moving], tangents)[1]
 
-        def backward(args: Flat, cotangents: Flat) -> Flat:
-            free = [index for index in moving if index < first]
-            start = (args[:first], args[first:second], args[second:])
-            to_constants, to_states = _reverse(advance, continues, gave_up, *start, free, cotangents)
+        def backward(point: Flat, cotangents: Flat) -> Flat:
+            free, count, steps = [index for index in moving if index < first], point[len(args)], point[len(args) + 1 :]
+            start = (point[:first], point[first:second], point[second : len(args)])
+            to_constants, to_states = tape.reverse(start, count, steps, free, cotangents)
             return to_constants + [to_states[index - second] for index in moving if index >= second]
 
-        results = differentiable(*args)
-        ends = results[: len(states)]
-        moved = linear_map(forward, backward, list(args), [tangents[index] for index in moving], ends)
-        return results, moved + [_no_tangent(value) for value in results[len(states) :]]
+        # In forward mode nothing reads the tape, and the compiler drops it.
+        count, steps, (stops, ends) = tape.record((args[:first], args[first:second], args[second:]), _ENDLESS)
+        point = [*args, jnp.where(gave_up(stops), 0, count), *steps]
+        moved = linear_map(forward, backward, point, [tangents[index] for index in moving], ends)
+        return [*ends, *stops], moved + [_no_tangent(value) for value in stops]
 
     differentiable.defjvp(rule, symbolic_zeros=True)
     results = differentiable(*constants, *map(jnp.asarray, controls), *states)
@@ -117,51 +120,52 @@ def _no_tangent(value: Any) -> Any:
     return jnp.zeros_like(value) if is_float(value) else np.zeros(value.shape, jax.dtypes.float0)
 
 
-def _reverse(
-    advance: Callable[[Flat, Flat, Flat], tuple[Flat, Flat, Array]],
-    continues: Running[Flat],
-    gave_up: Running[Flat],
-    constants: Flat,
-    controls: Flat,
-    states: Flat,
-    free: list[int],
-    cotangents: Flat,
-) -> tuple[Flat, Flat]:
-    """Pull cotangents back through the accepted steps, to the `free` constants and the starting state.
+class _Tape:
+    """A ring that records a loop's last accepted steps. A loop too long for it is run again, to an earlier stop."""
 
-    A ring of fixed length records the last steps of a replay. Longer loops are replayed again, to an earlier stop.
-    """
-    length = int(np.clip(_TAPE_ELEMENTS // sum(np.size(state) for state in states), 16, 256))
+    def __init__(
+        self, advance: Callable[[Flat, Flat, Flat], tuple[Flat, Flat, Array]], continues: Running[Flat], states: Flat
+    ) -> None:
+        self.advance, self.continues = advance, continues
+        self.length = int(np.clip(_TAPE_ELEMENTS // sum(np.size(state) for state in states), 16, 256))
 
-    def record(stop: Array) -> tuple[Array, list[Flat]]:
+    def record(self, start: _Start, stop: Array | np.uint32) -> _Recording:
         def step(carry: _Recording) -> _Recording:
-            count, tape, current = carry
-            tape = jax.tree.map(lambda t, x: lax.dynamic_update_index_in_dim(t, x, count % length, 0), tape, current)
-            *current, accepted = advance(constants, *current)
-            return count + jnp.asarray(accepted, count.dtype), tape, current
+            count, steps, (controls, states) = carry
+            steps = [
+                lax.dynamic_update_index_in_dim(t, x, count % self.length, 0) for t, x in zip(steps, controls + states)
+            ]
+            controls, states, accepted = self.advance(list(start[0]), controls, states)
+            return count + jnp.asarray(accepted, count.dtype), steps, (controls, states)
 
-        first = jax.tree.map(jnp.asarray, [controls, states])
-        start = (jnp.uint32(0), jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), first), first)
-        count, tape, end = lax.while_loop(lambda carry: continues(carry[2][0]) & (carry[0] < stop), step, start)
-        return jnp.where(gave_up(end[0]), 0, count), tape
+        controls, states = lax.stop_gradient(list(map(jnp.asarray, start[1]))), list(map(jnp.asarray, start[2]))
+        blank = [jnp.zeros((self.length, *x.shape), x.dtype) for x in controls + states]
+        first = jnp.uint32(0), blank, (controls, states)
+        return lax.while_loop(lambda carry: self.continues(carry[2][0]) & (carry[0] < stop), step, first)
 
-    def unwind(carry: _Unwinding) -> _Unwinding:
-        count, tape = record(carry[0])
-        stop = count - jnp.minimum(count, length)
+    def reverse(self, start: _Start, count: Array, steps: Flat, free: list[int], cotangents: Flat) -> tuple[Flat, Flat]:
+        """Pull cotangents back through the `count` accepted steps, to the `free` constants and the starting state."""
+        constants, split = start[0], len(start[1])
 
-        def step(carry: _Unwinding) -> _Unwinding:
-            index, totals, cotangents = carry
-            controls, states = jax.tree.map(lambda t: lax.dynamic_index_in_dim(t, (index - 1) % length, 0, False), tape)
+        def unwind(carry: _Unwinding) -> _Unwinding:
+            tape = lax.cond(carry[0] == count, lambda: steps, lambda: self.record(start, carry[0])[1])
+            stop = carry[0] - jnp.minimum(carry[0], self.length)
 
-            def replay(values: Flat, states: Flat) -> Flat:
-                changed = dict(zip(free, values))
-                return advance([changed.get(i, value) for i, value in enumerate(constants)], controls, states)[1]
+            def step(carry: _Unwinding) -> _Unwinding:
+                index, totals, cotangents = carry
+                taken = [lax.dynamic_index_in_dim(t, (index - 1) % self.length, 0, False) for t in tape]
 
-            parts, cotangents = jax.vjp(replay, [constants[i] for i in free], states)[1](cotangents)
-            return index - 1, [total + part for total, part in zip(totals, parts)], cotangents
+                def replay(values: Flat, states: Flat) -> Flat:
+                    changed = dict(zip(free, values))
+                    return self.advance(
+                        [changed.get(i, value) for i, value in enumerate(constants)], taken[:split], states
+                    )[1]
 
-        return lax.while_loop(lambda carry: carry[0] > stop, step, (count, *carry[1:]))
+                parts, cotangents = jax.vjp(replay, [constants[i] for i in free], taken[split:])[1](cotangents)
+                return index - 1, [total + part for total, part in zip(totals, parts)], cotangents
 
-    cotangents = [jnp.zeros_like(state) if given is None else given for state, given in zip(states, cotangents)]
-    start = (jnp.uint32(2**32 - 1), [jnp.zeros_like(constants[index]) for index in free], cotangents)
-    return lax.while_loop(lambda carry: carry[0] > 0, unwind, start)[1:]
+            return lax.while_loop(lambda carry: carry[0] > stop, step, carry)
+
+        cotangents = [jnp.zeros_like(state) if given is None else given for state, given in zip(start[2], cotangents)]
+        first = count, [jnp.zeros_like(constants[index]) for index in free], cotangents
+        return lax.while_loop(lambda carry: carry[0] > 0, unwind, first)[1:]

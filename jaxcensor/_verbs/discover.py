@@ -2,20 +2,24 @@
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from .._base.arrays import as_parameter, is_traced
 from .._base.errors import InputError, SolverError, warn
 from .._description.data import Data
+from .._description.learning import learnt, unlearnt
 from .._description.model import replace
 from .._description.named import Named
 from .._description.results import Result
 from .._description.system import CORRELATIONS, Prior, System
-from .._discovery import passes
+from .._discovery import annealing, passes
 from .._discovery.discovery import Discovery
-from .._discovery.selection import rivals
-from .._discovery.sparse_model import SparseModel
+from .._discovery.selection import margin, price_of_a_term, rivals
+from .._discovery.sparse_model import SparseModel, hidden_states
 from .._gaussian.censoring import Censoring, Joint, Window
 from .._jobs.batches import progress_bar
 from .._jobs.execution import Repeated, execute
@@ -25,6 +29,8 @@ from .._jobs.reporting import analyse
 from .._methods.extended import EKF
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
+
+_MOST_TRACKED, _MOST_WITH_NOISE = 64, 150  # coefficients
 
 
 def discover(
@@ -56,6 +62,7 @@ def discover(
     Takes the keywords of `filter`, with `EKF` as the method. The `Discovery` holds floats by state and term.
     """
     chosen = Options.among(locals())
+    system = unlearnt(system)
     if not isinstance(system, System) or not isinstance(model := system.model, SparseModel) or is_traced(system, data):
         raise InputError("discover needs one concrete System whose model is a jc.SparseModel.")
     if system.track or not model.unknown:
@@ -64,7 +71,7 @@ def discover(
         raise InputError(
             "discover linearises about a smoothed path, so it takes EKF, no Joint, and adapt only with online=True."
         )
-    job = prepare(system, data, chosen, once=True)
+    job = prepare(system, data, chosen)
     chosen.method.check_size(len(model.states) + len(model.unknown))
     found = _in_one_pass(job, chosen, threshold) if online else _in_passes(job, chosen, prune)
     for note in found.notes:
@@ -74,25 +81,49 @@ def discover(
 
 def _in_passes(job: Job, options: Options, prune: bool) -> Discovery:
     with progress_bar("Discovering", None, options.progress) as advance:
-        outcome = passes.search(
-            job, Repeated(job, options), prune, lambda count: advance(1, f"Discovering: {count} terms")
-        )
-    unknown = job.system.model.unknown  # pyright: ignore
+        outcome = _searched(job, options, prune, lambda count: advance(1, f"Discovering: {count} terms"))
+    unknown, evidence = job.system.model.unknown, outcome.evidence  # pyright: ignore
     kept = np.flatnonzero(outcome.coefficients)
-    mean, cov = outcome.coefficients[kept], outcome.evidence.solve(kept)[1]
+    mean, cov = outcome.coefficients[kept], evidence.solve(kept)[1]
+    sd = np.sqrt(np.diag(cov)) if outcome.spreads is None else outcome.spreads
     names = [f"{term} in d{state}/dt" for state, term in unknown]
-    notes = [] if outcome.settled else ["The passes did not settle, so these equations may not be the best ones."]
-    if prune and (pairs := rivals(outcome.evidence, kept)):
+    notes = (
+        [] if outcome.settled else ["The search did not settle on equations that fit, so these may not be the best."]
+    )
+    if prune and (pairs := rivals(evidence, kept)):
         swaps = "; ".join(f"{names[other]} for {names[term]}" for term, other in pairs[:4])
         notes.append(f"The equations are not determined: other terms fit about as well, such as {swaps}.")
-    if loose := [names[term] for term in kept[np.diag(cov) > mean**2]]:
+    if loose := [names[term] for term in kept[sd > np.abs(mean)]]:
         notes.append(
             f"The data do not determine the coefficients of {', '.join(loose[:10])}{', and more' * (len(loose) > 10)}."
         )
-    scale = outcome.prior_sd[kept]
-    return _discovery(
-        job.system, kept, mean * scale, np.sqrt(np.diag(cov)) * scale, notes + _hidden(job.system) * prune
+    price, scale = price_of_a_term(len(unknown)), outcome.prior_sd[kept]
+    margins = [
+        min(outcome.margins.get(term, np.inf), margin(evidence, price, kept, term)) if prune else np.inf
+        for term in kept.tolist()
+    ]
+    found = _discovery(
+        job.system,
+        kept,
+        [mean * scale, sd * scale, special.expit(np.array(margins) / 2)],
+        notes + _hidden(job.system) * prune,
     )
+    if not 0 < len(kept) <= _MOST_TRACKED:
+        return found
+    return dataclasses.replace(found, system=learnt(found.system, job.data, cov * np.outer(scale, scale)))
+
+
+def _searched(job: Job, options: Options, prune: bool, report: Callable[[int], None]) -> passes.Outcome:
+    """Hidden states call for annealing, which knows only independent noise, and nothing of doses."""
+    system, model = job.system, job.system.model
+    plain = not job.data._doses and all(getattr(system, field) is None for field in CORRELATIONS)
+    plain &= all(prior.median is not None for prior in system.initial.values())
+    plain &= all(sd > 0 for sd in system.observation_sd.values())
+    # Process noise lets a path stray from any equations: among hundreds of terms the filter's likelihood judges better.
+    plain &= not system.process_sd or len(model.unknown) <= _MOST_WITH_NOISE  # pyright: ignore
+    if plain and hidden_states(model).any():
+        return annealing.search(job, prune, report)
+    return passes.search(job, Repeated(job, options), prune, report)
 
 
 def _in_one_pass(job: Job, options: Options, threshold: float) -> Discovery:
@@ -117,7 +148,7 @@ def _in_one_pass(job: Job, options: Options, threshold: float) -> Discovery:
             covariates=system.covariates,
             **{field: getattr(system, field) for field in CORRELATIONS},
         )
-        job = prepare(learning, data, options, once=True)
+        job = prepare(learning, data, options)
         job = dataclasses.replace(
             job, settings=dataclasses.replace(job.settings, constraint=passes.Threshold(threshold))
         )
@@ -130,16 +161,14 @@ def _in_one_pass(job: Job, options: Options, threshold: float) -> Discovery:
     final = result.parameters["coefficients"]
     kept = np.flatnonzero(final.mean[-1])
     return dataclasses.replace(
-        _discovery(system, kept, final.mean[-1, kept], final.sd[-1, kept], _hidden(system)), result=result
+        _discovery(system, kept, [final.mean[-1, kept], final.sd[-1, kept], kept * np.nan], _hidden(system)),
+        result=result,
     )
 
 
 def _hidden(system: System) -> list[str]:
     """A note on the states that no combination of outputs isolates."""
-    model = system.model
-    assert isinstance(model, SparseModel)
-    sums = np.array([[state in parts for state in model.states] for _, parts in model._observed], dtype=float)
-    hidden = [state for state, seen in zip(model.states, np.diag(np.linalg.pinv(sums) @ sums)) if seen < 1 - 1e-6]
+    hidden = list(itertools.compress(system.model.states, hidden_states(system.model)))
     if not hidden:
         return []
     return [
@@ -148,21 +177,20 @@ def _hidden(system: System) -> list[str]:
     ]
 
 
-def _discovery(system: System, kept: np.ndarray, values: np.ndarray, sds: np.ndarray, notes: list[str]) -> Discovery:
+def _discovery(system: System, kept: np.ndarray, columns: list[np.ndarray], notes: list[str]) -> Discovery:
+    """`columns` hold each kept term's coefficient, sd and inclusion."""
     model = system.model
     assert isinstance(model, SparseModel)
     unknown, signs = (tuple(sequence[index] for index in kept) for sequence in (model.unknown, model._signs))
-    known = {(state, term): (value, 0.0) for state, term, value in model._fixed} | dict(zip(unknown, zip(values, sds)))
-    terms, sd = (
-        Named(
-            {
-                state: Named(
-                    {term: float(known[state, term][part]) for term in model._terms() if (state, term) in known}
-                )
-                for state in model.states
-            }
-        )
-        for part in (0, 1)
+    known = {(state, term): (value, 0.0, 1.0) for state, term, value in model._fixed} | dict(
+        zip(unknown, zip(*columns))
     )
-    model = replace(model, unknown=unknown, _signs=signs, coefficients=as_parameter(values))
-    return Discovery(replace(system, model=model), terms, sd, tuple(notes))  # pyright: ignore
+
+    def by_state(part: int) -> dict[str, dict[str, float]]:
+        terms = {state: [term for term in model._terms() if (state, term) in known] for state in model.states}
+        return Named(
+            {state: Named({term: float(known[state, term][part]) for term in own}) for state, own in terms.items()}
+        )
+
+    found = replace(model, unknown=unknown, _signs=signs, coefficients=as_parameter(columns[0]))
+    return Discovery(replace(system, model=found), by_state(0), by_state(1), tuple(notes), inclusion=by_state(2))

@@ -1,15 +1,11 @@
 """`filter`: estimates as the data arrive."""
 
-import functools
-
-from .._base.arrays import is_traced
 from .._description.data import Data
 from .._description.results import Result
 from .._gaussian.censoring import Censoring
-from .._jobs.execution import execute
+from .._jobs.estimation import estimate
 from .._jobs.job import Systems, prepare
 from .._jobs.options import Client, Devices, Key, Options, Summarise
-from .._jobs.reporting import analyse
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
 
@@ -52,5 +48,4 @@ def filter(
     - `devices`: JAX devices to share the work; by default, all local ones. `client`: a Dask `distributed.Client`.
     """
     chosen = Options.among(locals())
-    verb = functools.partial(analyse, verb="filter", second_pass=chosen.second_pass)
-    return execute(prepare(system, data, chosen, once=is_traced(system, data)), chosen, verb, "Filtering")
+    return estimate(system, prepare(system, data, chosen), chosen, "filter")

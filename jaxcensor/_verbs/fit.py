@@ -14,6 +14,7 @@ from .._base.arrays import is_traced
 from .._base.errors import InputError, SolverError, check_names, warn
 from .._description.data import Data
 from .._description.estimate import Estimate
+from .._description.learning import unlearnt
 from .._description.named import Named
 from .._description.problem import Problem
 from .._description.system import Prior, System, has_spread, output_layout
@@ -88,6 +89,7 @@ def fit(
     Takes the keywords of `filter`, with a Gaussian method.
     """
     chosen = Options.among(locals())
+    system = unlearnt(system)
     if not isinstance(chosen.method, GaussianMethod):
         raise InputError(
             f"fit needs a smooth log-likelihood, which {type(chosen.method).__name__}'s is not. Use EKF, UKF or GHF."
@@ -96,7 +98,7 @@ def fit(
         raise InputError("fit takes one concrete System. Under jit or grad, use filter(...).log_likelihood.")
     limits.check_count("starts", starts, 1, 10_000)
     limits.check_count("steps", steps, 0, 10**7)
-    job = prepare(system, data, dataclasses.replace(chosen, covariance=False), once=True)
+    job = prepare(system, data, dataclasses.replace(chosen, covariance=False))
     space = Space.of(system, free)
     objective, drawer = Objective(job, space, priors or {}), functools.cache(lambda: _drawer(job, space, chosen))
     if (used := _chosen_likelihood(job, likelihood)) == "sampled":

@@ -1,21 +1,18 @@
 """`forecast`: estimates beyond the last reading, under a chosen treatment."""
 
-import functools
 from collections.abc import Iterable, Mapping
 
 from numpy.typing import ArrayLike
 
-from .._base.arrays import is_traced
 from .._description.data import Data
 from .._description.doses import Dose
 from .._description.results import Result
 from .._description.treatment import Steps
 from .._gaussian.censoring import Censoring
-from .._jobs.execution import execute
+from .._jobs.estimation import estimate
 from .._jobs.job import Systems, prepare, require_data
 from .._jobs.options import Client, Devices, Key, Options, Summarise
 from .._jobs.planning import last_row, refuse_past, report_times, with_plan
-from .._jobs.reporting import analyse
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
 
@@ -54,6 +51,6 @@ def forecast(
     require_data(data)
     now = last_row(data.times, data.times)
     planned, wanted = with_plan(data, inputs, doses), report_times(times, system, data)
-    job = prepare(system, planned, chosen, times=wanted, once=is_traced(system, planned))
+    job = prepare(system, planned, chosen, times=wanted)
     refuse_past(job.times[..., :1], now, "The forecast's first time", " For earlier times, use smooth.")
-    return execute(job, chosen, functools.partial(analyse, verb="forecast", second_pass=second_pass), "Forecasting")
+    return estimate(system, job, chosen, "forecast")

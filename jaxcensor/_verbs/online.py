@@ -18,6 +18,7 @@ from .._description.doses import NO_DOSES, Dose, DoseTable, dosed_states, join_d
 from .._description.estimate import Estimate
 from .._description.model import replace
 from .._description.named import Named
+from .._description.origin import Origin
 from .._description.problem import Problem
 from .._description.results import Result
 from .._description.system import System, input_names
@@ -115,10 +116,14 @@ class Online(Stored):
         if not isinstance(data, Data) or data.subjects is not None:
             raise InputError("extend takes one series of jc.Data. For a cohort, keep an Online for each subject.")
         job = self._job(data)
-        packed = job.pack(least_rows=1)
+        packed = job.pack()
         start = packed.series.start
-        state = packed.run(_begin, job.settings, self.system) if self._state is None else _shifted(self._state, start)
-        state, report, unfinished = packed.run(_resume, job.settings, (self.system, state))
+        state = (
+            packed.run(_begin, job.settings, self.system, once=True)
+            if self._state is None
+            else _shifted(self._state, start)
+        )
+        state, report, unfinished = packed.run(_resume, job.settings, (self.system, state), once=True)
         result = as_result(job, "filter", packed.output(state.status, report))
         if self._options.throw and not result.ok:
             raise SolverError(result.error)
@@ -129,7 +134,7 @@ class Online(Stored):
         later._doses = {name: _pending(table, data.times, unfinished.get(name)) for name, table in taken._doses.items()}
         earliest = min(table.time.min(initial=later.time) for table in [NO_DOSES, *later._doses.values()])
         later._inputs = {name: _current(steps, data.times, earliest) for name, steps in taken.inputs.items()}
-        return later, result
+        return later, replace(result, _origin=Origin(self.system))
 
     def _job(self, data: Data) -> Job:
         """The new data, checked, then joined to the treatment under way."""
@@ -150,8 +155,8 @@ class Online(Stored):
         }
         doses = join_doses(self._doses, data._doses)
         checked = replace(data, t0=now, inputs=inputs, _doses=data._doses if started else doses)
-        job = prepare(self.system, checked, self._options)
-        return replace(job, data=replace(checked, _doses=doses))
+        job = prepare(self.system, checked, self._options, more=True)
+        return replace(job, data=replace(checked, _doses=doses), least_rows=1)
 
     def _now(self) -> Result:
         return self._latest or self.extend(Data([self.time], {}))[1]
@@ -240,7 +245,7 @@ def _remaining(times: np.ndarray, position: np.ndarray, rows: np.ndarray) -> np.
 def _current(steps: Steps, rows: np.ndarray, since: float) -> Steps:
     """Without the switches that were superseded before `since`, the time of the earliest dose that still matters."""
     keep = (steps.times < np.inf) & (np.append(steps.times[1:], np.inf) >= since)
-    position = np.maximum(_remaining(steps.times, positions(steps), rows), 0)[keep]
+    position = _remaining(steps.times, positions(steps), rows)[keep]
     return replace(
         steps, times=steps.times[keep], values=steps.values[keep], _position=position if position.any() else None
     )

@@ -1,19 +1,16 @@
 """`smooth`: estimates in hindsight."""
 
-import functools
-
 from numpy.typing import ArrayLike
 
 from .._base import limits
-from .._base.arrays import AnyArray, is_traced
+from .._base.arrays import AnyArray
 from .._description.data import Data
 from .._description.results import Result
 from .._gaussian.censoring import Censoring
-from .._jobs.execution import execute
+from .._jobs.estimation import estimate
 from .._jobs.job import Systems, prepare
 from .._jobs.options import Client, Devices, Key, Options, Summarise
 from .._jobs.planning import check_from_start, report_times
-from .._jobs.reporting import analyse
 from .._methods.ode import Integrator
 from .._recursions.adaptive import Adaptive
 
@@ -49,6 +46,6 @@ def smooth(
     chosen = Options.among(locals())
     limits.check_count("iterations", iterations, 1, 1000)
     wanted: AnyArray = None if times is None else report_times(times, system, data)
-    job = prepare(system, data, chosen, iterations, wanted, once=is_traced(system, data))
+    job = prepare(system, data, chosen, iterations, wanted)
     check_from_start(job)
-    return execute(job, chosen, functools.partial(analyse, verb="smooth", second_pass=second_pass), "Smoothing")
+    return estimate(system, job, chosen, "smooth")

@@ -1,0 +1,63 @@
+"""Compiling quickly or well, as the work deserves.
+
+Most of the wait for a first call is LLVM optimising code that, for a short series, then runs for a millisecond. So
+small work is first compiled without that, and again with it once the slow code has cost as much time as compiling did.
+The two agree to rounding.
+"""
+
+import collections
+import functools
+import time
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .._base.arrays import is_traced
+from .kernel import FUSES_UNASKED, tuned
+
+# Beside a kernel there are only small operations, for which XLA's older emitters are as good, and quicker to run.
+_WELL: dict[str, Any] = {} if FUSES_UNASKED else {"xla_cpu_use_fusion_emitters": False}
+_QUICKLY = _WELL | {"xla_backend_optimization_level": 0}
+_PATIENCE = 3.0  # seconds
+_MOST_REMEMBERED = 1024
+
+
+class Tiered:
+    """`eqx.filter_jit(function)`, with a choice of how well to compile it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.traces, self.spent = 0, collections.defaultdict[Hashable, float](float)
+
+        @functools.wraps(function)
+        def counted(*arguments: Any) -> Any:
+            self.traces += 1
+            return function(*arguments)
+
+        jit: Any = eqx.filter_jit
+        self.function, self.plain, self.store = counted, jit(counted), None
+        self.well, self.quickly = (jit(counted, compiler_options=options) for options in (_WELL, _QUICKLY))
+
+    def keep_in(self, folder: Path) -> None:
+        """From now on, keep on disk the programs that are given a name."""
+        from .kept import Store
+
+        self.store = Store(folder)
+
+    def __call__(self, *arguments: Any, small: Hashable | None, wide: bool, name: Callable[[], str] | None) -> Any:
+        """Calls with one `small` share an account of their time; `None` is for large work. `wide` is for big arrays."""
+        if wide or not tuned() or is_traced(arguments, jax.device_put(0.0)):  # only an outermost jit may have options
+            return self.plain(*arguments)
+        if self.store is not None and name is not None:  # in a command, which is over too soon to compile twice
+            return self.store.call(self.function, arguments, _WELL if small is None else _QUICKLY, name)
+        if small is None or self.spent[small] > _PATIENCE:
+            return self.well(*arguments)
+        traces, start = self.traces, time.perf_counter()
+        results = jax.block_until_ready(self.quickly(*arguments))
+        if len(self.spent) > _MOST_REMEMBERED:
+            self.spent.clear()
+        if traces == self.traces:
+            self.spent[small] += time.perf_counter() - start
+        return results
