@@ -2,16 +2,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Tests and notebooks mostly compile. They share a cache, and skip the unrolling of loops, which is slow to compile.
-COMPILE := JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.cache/jax" \
-	XLA_FLAGS=--xla_backend_extra_options=xla_cpu_disable_loop_unrolling
+# Up to JAX 0.10, which Python 3.11 gets, XLA's older emitters compile small operations sooner.
+EMITTERS = $(if $(wildcard .venv/lib/*/site-packages/jax-0.10.*),--xla_cpu_use_fusion_emitters=false)
+COMPILE = JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.cache/jax" \
+	XLA_FLAGS="--xla_backend_extra_options=xla_cpu_disable_loop_unrolling $(EMITTERS)" OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test test-plain lint docs notebooks benchmarks
 
 demo: .venv/with-
 	rm -rf demo
-	$(BIN)/jaxcensor example hcv demo/case
-	$(BIN)/jaxcensor smooth demo/case/study.toml demo/case/data.csv --out demo/out
-	@echo "A simulated hepatitis C relapse: open demo/out/report.html"
+	$(BIN)/jaxcensor example relapse demo/case
+	$(BIN)/jaxcensor sample demo/case/study.toml demo/case/data.csv --out demo/out --compare
+	@echo "A simulated patient under the limit, and the chance of a rebound: open demo/out/report.html"
 
 test: .venv/with-test
 	$(COMPILE) $(BIN)/pytest -n 2 --dist worksteal

@@ -11,12 +11,12 @@ from .._description.doubting import summarised
 from .._description.results import Result, describe_failures
 from .._plots import detached
 from .._readers import Explanation
-from .._report import page, pictures, text_tables
+from .._report import answer, page, pictures, text_tables
 from .._report.diagnostics import diagnose
 from .._report.files import csv_bytes
 from .._report.findings import Findings
 from .._study import Study, load_study, read_data, treated
-from . import estimating, sampled, terminal, tuning
+from . import comparing, estimating, sampled, terminal, tuning
 from .failures import Status, collected_warnings, in_study_terms
 from .folder import check_folder, publish
 from .runtime import cluster, configure
@@ -35,11 +35,14 @@ def analyse(
     scheduler: str | None = None,
     save_state: Path | None = None,
     resume: Path | None = None,
+    compare: bool = False,
 ) -> None:
     """Run the verb called `command`. `line` is what was typed, for the report."""
     online = save_state is not None or resume is not None
     if online and scheduler is not None:
         raise InputError("--save-state and --resume run on this machine, so they cannot be used with --scheduler.")
+    if online and compare:
+        raise InputError("--compare needs all the readings at once, so it cannot be used with a saved state.")
     check_folder(out)
     configure()
     with collected_warnings() as notes, detached():
@@ -61,10 +64,16 @@ def analyse(
         }[command]
         with cluster(scheduler, study.source) as shared:
             findings: Findings = verb(study, data, study.keywords | shared)
-        failures = _failures(findings)
+            failures, clock = _failures(findings), text_tables.time_label(explanation)
+            if compare:
+                comparing.compare(
+                    findings,
+                    lambda rule: verb(study, data, study.keywords | shared | {"censoring": rule}),
+                    study.level,
+                    clock,
+                )
         findings.notes += _doubts(findings.result)
         findings.notes += [] if command in ("fit", "discover") else study.doubts
-        findings.pictures |= pictures.overview(findings, study.level, text_tables.time_label(explanation))
     findings.notes = [in_study_terms(note) for note in (*failures, *explanation.warnings, *findings.notes, *notes)]
     with collected_warnings(), detached():
         files = _files(command, line, study, data_path, explanation, findings)
@@ -72,7 +81,8 @@ def analyse(
     if continuation is not None:
         continuation.save()
 
-    for table in findings.tables:
+    terminal.say("\n".join(findings.sentences))
+    for table in filter(None, [*findings.tables, findings.comparison]):
         terminal.table(table)
     terminal.warn(findings.notes)
     terminal.say(f"\nWrote {', '.join(files)} in {out}" + f", and the state in {save_state}" * (save_state is not None))
@@ -105,10 +115,15 @@ def _files(
 ) -> dict[str, bytes]:
     residuals, doubts = diagnose(findings.filtered)
     findings.notes += doubts
-    findings.tables.append(text_tables.final_estimates(findings.result, study.level))
+    result, level = findings.result, study.level
+    standing = answer.describe_outputs(result, level) if result.subjects is None and not findings.sentences else []
+    findings.sentences = [*answer.describe_readings(explanation), *standing, *findings.sentences]
+    if command != "fit" and (table := answer.parameters_table(result, level)) is not None:
+        findings.tables.append(table)
     files = {"estimates.csv": csv_bytes(findings.result.to_frame(study.level))}
     at_rows = findings.result if findings.at_rows is None else findings.at_rows
     if at_rows._at_data_rows and len(censored := at_rows.censored(study.level)):
         files["censored.csv"] = csv_bytes(censored)
-    report = page.render(command, line, study, data, explanation, findings, residuals)
-    return files | findings.files | findings.pictures | {"report.html": report}
+    drawn = pictures.draw(findings, level, text_tables.time_label(explanation))
+    report = page.render(command, line, study, data, explanation, findings, residuals, drawn)
+    return files | findings.files | drawn | {"report.html": report}

@@ -19,9 +19,12 @@ app = typer.Typer(
 )
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file. If it names a .py model, that is run.")]
-DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="Delimited text, or an .xlsx workbook.")]
+DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="Delimited text, .xlsx, .xpt, .rda or .rds.")]
 Out = Annotated[
     Path, typer.Option("--out", "-o", metavar="DIR", help="The folder for results; replaces an earlier run's.")
+]
+Compare = Annotated[
+    bool, typer.Option("--compare", help="Also show the answer with censored readings dropped or substituted.")
 ]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler that shares out the subjects.")
@@ -84,33 +87,62 @@ def filter(
     scheduler: Scheduler = None,
     save_state: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the state after the last row.")] = None,
     resume: Annotated[Path | None, typer.Option(metavar="FILE", help="Continue from a state, with new rows.")] = None,
+    compare: Compare = False,
 ) -> None:
     """Estimate from the readings up to each time."""
-    _analyse(context, study, data, out, scheduler=scheduler, save_state=save_state, resume=resume)
+    _analyse(context, study, data, out, scheduler=scheduler, save_state=save_state, resume=resume, compare=compare)
 
 
 @app.command()
-def smooth(context: typer.Context, study: StudyFile, data: DataFile, out: Out, scheduler: Scheduler = None) -> None:
+def smooth(
+    context: typer.Context,
+    study: StudyFile,
+    data: DataFile,
+    out: Out,
+    scheduler: Scheduler = None,
+    compare: Compare = False,
+) -> None:
     """Estimate in hindsight, from all the readings."""
-    _analyse(context, study, data, out, scheduler=scheduler)
+    _analyse(context, study, data, out, scheduler=scheduler, compare=compare)
 
 
 @app.command()
-def forecast(context: typer.Context, study: StudyFile, data: DataFile, out: Out, scheduler: Scheduler = None) -> None:
+def forecast(
+    context: typer.Context,
+    study: StudyFile,
+    data: DataFile,
+    out: Out,
+    scheduler: Scheduler = None,
+    compare: Compare = False,
+) -> None:
     """Predict beyond the last reading."""
-    _analyse(context, study, data, out, scheduler=scheduler)
+    _analyse(context, study, data, out, scheduler=scheduler, compare=compare)
 
 
 @app.command()
-def sample(context: typer.Context, study: StudyFile, data: DataFile, out: Out, scheduler: Scheduler = None) -> None:
+def sample(
+    context: typer.Context,
+    study: StudyFile,
+    data: DataFile,
+    out: Out,
+    scheduler: Scheduler = None,
+    compare: Compare = False,
+) -> None:
     """Draw whole paths, and find their peaks, crossings and areas."""
-    _analyse(context, study, data, out, scheduler=scheduler)
+    _analyse(context, study, data, out, scheduler=scheduler, compare=compare)
 
 
 @app.command()
-def fit(context: typer.Context, study: StudyFile, data: DataFile, out: Out, scheduler: Scheduler = None) -> None:
+def fit(
+    context: typer.Context,
+    study: StudyFile,
+    data: DataFile,
+    out: Out,
+    scheduler: Scheduler = None,
+    compare: Compare = False,
+) -> None:
     """Tune parameters and noise levels by maximum likelihood."""
-    _analyse(context, study, data, out, scheduler=scheduler)
+    _analyse(context, study, data, out, scheduler=scheduler, compare=compare)
 
 
 @app.command()

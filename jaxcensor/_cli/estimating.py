@@ -1,5 +1,6 @@
 """What `filter`, `smooth` and `forecast` compute."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,50 +10,49 @@ from .._description import tables
 from .._description.data import Data
 from .._description.doubting import describe_unsettled
 from .._description.results import Result
-from .._jobs.packing import start_time
-from .._jobs.planning import last_row
+from .._description.system import System
+from .._jobs.estimation import curve_times, estimate
+from .._jobs.job import prepare
+from .._jobs.options import Options
+from .._jobs.packing import padded_length, start_time
+from .._jobs.planning import check_from_start, last_row
 from .._report.files import csv_bytes
 from .._report.findings import Findings
 from .._report.text_tables import Table
 from .._study import Study
 from .._verbs.filter import filter
 from .._verbs.forecast import forecast
-from .._verbs.smooth import smooth
 
-_CURVE_POINTS = 160  # a series with over half as many rows is drawn at its own
-_CURVE_SUBJECTS = 200
 _FORECAST_POINTS = 41
-_LEAN: dict[str, Any] = {"covariance": False}  # no file holds it
+
+
+def estimated(system: System, data: Data, keywords: dict[str, Any], passes: int = 0, times: Any = None) -> Findings:
+    """At the data's rows, and at `times` or else close enough to draw. Both are padded alike, to compile once."""
+    options = Options(**keywords, covariance=False, progress=data.subjects is not None)
+    wanted, verb = curve_times(system, data, options) if times is None else times, "smooth" if passes else "filter"
+    job = prepare(system, data, options, passes, wanted)
+    check_from_start(job)
+    rows = padded_length(data.times.shape[-1] + (0 if wanted is None else wanted.shape[-1]), job.least_rows)
+    at_rows = estimate(system, dataclasses.replace(job, times=None, least_rows=rows), options, verb)
+    options = dataclasses.replace(options, throw=times is not None, progress=False)
+    other = None if wanted is None else estimate(system, job, options, verb)
+    filtered = filter(system, data, **keywords, covariance=False, throw=False) if passes else at_rows
+    if times is not None and other is not None:
+        return Findings(other, filtered, at_rows)
+    return Findings(
+        at_rows, filtered, curve=other if other is not None and np.array_equal(other.ok, at_rows.ok) else None
+    )
 
 
 def run_filter(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
-    result = filter(study.system, data, **keywords, **_LEAN, progress=data.subjects is not None)
-    return Findings(result, filtered=result)
+    return estimated(study.system, data, keywords)
 
 
 def run_smooth(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
-    times, settings = study.smooth["times"], keywords | _LEAN | {"iterations": study.smooth["iterations"]}
-    at_rows = smooth(study.system, data, **settings, progress=data.subjects is not None)
-    result = at_rows if times is None else smooth(study.system, data, times=times, **settings)
-    findings = Findings(result, filter(study.system, data, **keywords, **_LEAN, throw=False), at_rows)
-    if settings["iterations"] > 1 and len(unsettled := np.flatnonzero(~result.converged & result.ok)):
-        findings.notes.append(describe_unsettled(unsettled, result.subjects, settings["iterations"]))
-    if times is None and data.times.shape[-1] <= _CURVE_POINTS // 2 and len(data.subjects or ()) <= _CURVE_SUBJECTS:
-        curve = smooth(study.system, data, times=fine_times(study, data), **settings, throw=False)
-        findings.curve = curve if np.array_equal(curve.ok, result.ok) else None
+    findings = estimated(study.system, data, keywords, passes := study.smooth["iterations"], study.smooth["times"])
+    if passes > 1 and len(unsettled := np.flatnonzero(~findings.result.converged & findings.result.ok)):
+        findings.notes.append(describe_unsettled(unsettled, data.subjects, passes))
     return findings
-
-
-def fine_times(study: Study, data: Data) -> np.ndarray:
-    """From t0 to each series' last row: evenly spaced, again as dense as the rows are, and either side of a dose."""
-    times, half, grids = np.atleast_2d(data.times), _CURVE_POINTS // 2, []
-    doses = np.concatenate([times[:, :0], *(np.atleast_2d(table.time) for table in data._doses.values())], axis=1)
-    for start, own, jumps in zip(np.atleast_1d(start_time(study.system, data)), times, doses[:, :_CURVE_POINTS]):
-        knots = np.append(start, own[~np.isnan(own)])
-        dense = np.interp(np.linspace(0, len(knots) - 1, half), np.arange(len(knots)), knots)
-        grid = np.concatenate([dense, np.linspace(start, knots[-1], half), jumps, jumps + 1e-6 * np.ptp(knots)])
-        grids.append(np.sort(np.clip(grid, start, knots[-1])))
-    return np.reshape(grids, (*data.times.shape[:-1], -1))
 
 
 def run_forecast(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
@@ -64,9 +64,11 @@ def run_forecast(study: Study, data: Data, keywords: dict[str, Any]) -> Findings
             raise InputError(f"Say how far to look ahead, under [forecast] in {study.path}: horizon = 10.")
         times = now[..., None] + np.linspace(0, horizon, _FORECAST_POINTS)
     treatment: dict[str, Any] = {"inputs": plan.treatment.inputs, "doses": plan.treatment.doses}
-    result = forecast(study.system, data, times, **treatment, **keywords, **_LEAN, progress=data.subjects is not None)
-    filtered = filter(study.system, data, **keywords, **_LEAN, throw=False)
-    findings = Findings(result, filtered, at_rows=filtered)
+    result = forecast(
+        study.system, data, times, **treatment, **keywords, covariance=False, progress=data.subjects is not None
+    )
+    past = estimated(study.system, data, keywords)
+    findings = Findings(result, past.result, at_rows=past.result, history=past.drawn)
     limits = {"below": plan.below, "above": plan.above} if plan.below or plan.above else _assay_limits(data)
     if any(limits.values()):
         frame = _probabilities(result, limits)

@@ -13,6 +13,7 @@ _RECORD = ".jaxcensor.json"  # the digest of each file that a command wrote in t
 _RESULTS = (
     *("estimates.csv", "censored.csv", "probabilities.csv", "fit.csv", "terms.csv", "equations.txt", "truth.csv"),
     *("estimates.png", "subjects.png", "residuals.png", "coefficients.png", "report.html"),
+    *("parameters.png", "states.png", "comparison.png"),
     *("quantities.csv", "draws.csv", "sampling.csv", "quantities.png"),
     *("individuals.csv", "individuals.png", "covariates.png", "predictions.png", "vpc.png"),
 )

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from .._base.errors import InputError
+from .._jobs.compiled import keep_programs_in
 from .._study.user_file import Source
 
 
@@ -19,6 +20,7 @@ def configure() -> None:
     if jax.config.jax_compilation_cache_dir is None and (folder := cache_folder()) is not None:  # pyright: ignore
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+        keep_programs_in(folder)
 
 
 def cache_folder() -> Path | None:

@@ -1,5 +1,6 @@
 """What `sample` computes."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,18 @@ import pandas as pd
 from .._base.errors import InputError
 from .._description.data import Data
 from .._description.doubting import summarised
+from .._description.estimate import quantiles, tails
+from .._jobs.estimation import fine_times
 from .._jobs.planning import last_row
-from .._report.files import csv_bytes, png_bytes
+from .._plots.quantities import constants
+from .._report import answer
+from .._report.files import csv_bytes
 from .._report.findings import Findings
 from .._report.text_tables import Table, percent
 from .._sampling.draws import Draws
 from .._study import Study
 from .._verbs.filter import filter
 from .._verbs.sample import sample
-from .estimating import fine_times
 
 _MOST_DRAWN = 2e7  # subjects times draws times points, beyond which paths are reported at the data's rows
 _MOST_PLOTTED, _MOST_DOUBTS = 12, 10
@@ -35,13 +39,19 @@ def run_sample(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
     if quantities := _quantities(study, draws):
         summary = draws.summary(quantities, study.level)
         caption = (
-            f"Natural units, with {percent(study.level)} intervals. Parameters are at the last time. 'finite' is the "
-            "share of draws with a value: for a crossing, the chance that it comes by the last time."
+            f"Natural units, with {percent(study.level)} intervals. 'finite' is the share "
+            "of draws with a value: for a crossing, the chance that it comes by the last time."
         )
-        findings.tables.append(Table.of("Quantities", summary, caption))
+        asked = summary[~summary["quantity"].isin(list(draws._checked(None)))]
+        if len(asked):
+            findings.tables.append(Table.of("Quantities", asked, caption))
+        if draws.subjects is None:
+            _put_in_words(findings, study, {name: quantities[name] for name in asked["quantity"]})
         findings.files |= {"quantities.csv": csv_bytes(summary), "draws.csv": csv_bytes(_by_draw(draws, quantities))}
-        plotted = dict(list(quantities.items())[:_MOST_PLOTTED])
-        findings.pictures["quantities.png"] = png_bytes(draws.plot_summary(plotted, level=study.level))
+        plotted = {
+            name: quantities[name] for name in list(dict.fromkeys(asked["quantity"]) or quantities)[:_MOST_PLOTTED]
+        }
+        findings.figures["quantities.png"] = functools.partial(draws.plot_summary, plotted, level=study.level)
     names = ("ok", "effective_size", "pareto_k", "log_likelihood")
     quality = _labelled(draws, pd.DataFrame({name: np.atleast_1d(getattr(draws, name)) for name in names}))
     findings.files["sampling.csv"] = csv_bytes(quality)
@@ -50,12 +60,34 @@ def run_sample(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
     return findings
 
 
+def _put_in_words(findings: Findings, study: Study, quantities: dict[str, np.ndarray]) -> None:
+    """For one series. A crossing that may never come has a chance, and a time given that it does."""
+    level, end = study.level, findings.result.times[-1]
+    for name, values in quantities.items():
+        asked, finite = study.sample.quantities.get(name), values[np.isfinite(values)]
+        text = answer.interval_text(*quantiles(finite, [0.5, *tails(level)])) if len(finite) else "–"
+        if asked is None or asked.method != "crossing":
+            findings.sentences.append(f"{name}: {text}.")
+            findings.headline[name] = text
+            continue
+        side, chance = "above" if "above" in asked.keywords else "below", answer.chance(len(finite) / len(values))
+        passes = f"{asked.name} goes {side} {asked.keywords[side]:g} by time {end:g}"
+        when = f" If it does, that is at about time {text}." * bool(len(finite))
+        findings.sentences.append(f"{name}: the chance that {passes} is {chance}.{when}")
+        findings.headline |= {f"{name}: chance": chance, f"{name}: time": text}
+    findings.headline |= {
+        one.name: answer.estimate_text(one, findings.result, level)
+        for one in constants(findings.result)
+        if not one.index
+    }
+
+
 def _times(study: Study, data: Data) -> np.ndarray | None:
     """By default, close enough to draw curves."""
     plan = study.sample
     if plan.times is not None:
         return plan.times
-    times = fine_times(study, data)
+    times = fine_times(study.system, data)
     if times.shape[-1] < 2 * data.times.shape[-1] or times.size * plan.draws > _MOST_DRAWN:
         if plan.horizon is None:
             return None

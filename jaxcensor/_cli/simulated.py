@@ -35,7 +35,16 @@ def write_example(name: str, folder: Path, force: bool) -> None:
     terminal.say(f"Wrote {study}, and simulated data in {data}. Next:")
     terminal.say(
         "  "
-        + shlex.join(["jaxcensor", "discover" if name == "sparse" else "filter", str(study), str(data), "--out", "out"])
+        + shlex.join(
+            [
+                "jaxcensor",
+                {"sparse": "discover", "relapse": "sample"}.get(name, "filter"),
+                str(study),
+                str(data),
+                "--out",
+                "out",
+            ]
+        )
     )
 
 

@@ -14,6 +14,7 @@ from .._base.errors import InputError
 from .._description.data import Data
 from .._description.doses import Dose
 from .._description.model import replace
+from .._description.origin import Origin
 from .._description.results import Result
 from .._description.treatment import Steps
 from .._gaussian.censoring import Window
@@ -81,6 +82,7 @@ class Continuation:
                     raise (InputError(f"Subject {label!r}: {error}") if label else error) from None
                 advance(1)
         result = results[0] if data.subjects is None else _stack(results, labels)
+        result = replace(result, _origin=Origin(study.system))
         findings = Findings(result, filtered=result)
         if self.resume is not None and new:
             findings.notes.append(

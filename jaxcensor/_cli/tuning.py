@@ -7,17 +7,19 @@ import numpy as np
 
 from .._base.errors import InputError, SolverError
 from .._description.data import Data
+from .._description.learning import for_data
 from .._description.system import System
 from .._fitting.fit_result import Fit
 from .._plots import plot_coefficients
-from .._report.files import csv_bytes, png_bytes
+from .._report.answer import interval_text
+from .._report.files import csv_bytes
 from .._report.findings import Findings
 from .._report.text_tables import Table, percent
 from .._study import Study
 from .._study.fitted import fitted_study
 from .._verbs.discover import discover
-from .._verbs.filter import filter
 from .._verbs.fit import fit
+from .estimating import estimated
 
 _MOST_CORRELATIONS = 12
 
@@ -32,11 +34,16 @@ def run_fit(study: Study, data: Data, keywords: dict[str, Any], out: Path) -> Fi
         "units, and the standard error is on the scale."
     )
     findings.tables.append(Table.of("Fitted values", frame, caption))
+    ends = frame[["estimate", "lower", "upper"]].to_numpy()
+    findings.headline = {name: interval_text(*values) for name, values in zip(found.names, ends)}
+    findings.sentences.append(
+        f"The fit of {len(found.names)} values {'converged' if found.converged else 'did not converge'}."
+    )
     if 1 < len(found.names) <= _MOST_CORRELATIONS:
         rows = [[name, *row] for name, row in zip(found.names, found.correlation.round(2))]
         findings.details.append(Table("Correlations of the fitted values", ["", *found.names], rows))
     findings.files["fit.csv"] = csv_bytes(frame)
-    if data.subjects is not None:
+    if data.subjects is not None and keywords["censoring"] == study.keywords["censoring"]:  # not for a comparison
         try:
             _add_checks(findings, found, study.level)
         except (InputError, SolverError, np.linalg.LinAlgError) as error:
@@ -53,7 +60,8 @@ def _add_checks(findings: Findings, found: Fit, level: float) -> None:
         rows = [[name, round(100 * share)] for name, share in shrinkage.items()]
         findings.details.append(Table("Shrinkage", ["name", "%"], rows, caption))
         findings.files["individuals.csv"] = csv_bytes(found.individuals(level))
-    findings.pictures |= {f"{kind}.png": png_bytes(found.plot(kind, level=level)) for kind in kinds}
+    figures = {f"{kind}.png": found.plot(kind, level=level) for kind in kinds}  # now, so that a failure is caught
+    findings.figures |= {name: lambda figure=figure: figure for name, figure in figures.items()}
 
 
 def run_discover(study: Study, data: Data, keywords: dict[str, Any], out: Path) -> Findings:
@@ -63,11 +71,11 @@ def run_discover(study: Study, data: Data, keywords: dict[str, Any], out: Path) 
             "`jaxcensor example sparse DIR` writes one."
         )
     found = discover(study.system, data, **study.discover, **_first_pass(keywords))
-    findings, equations = _filtered(study, found.system, data, keywords, out), found.equations()
+    findings, equations = _filtered(study, for_data(found.system, data), data, keywords, out), found.equations()
     rows = [[line] for line in equations.splitlines()]
     findings.tables.append(Table("Equations", ["coefficient ± sd, given that these are the terms"], rows))
     findings.files |= {"equations.txt": f"{equations}\n".encode(), "terms.csv": csv_bytes(found.to_frame(study.level))}
-    findings.pictures["coefficients.png"] = png_bytes(plot_coefficients(found, study.level))
+    findings.figures["coefficients.png"] = lambda: plot_coefficients(found, study.level)
     return findings
 
 
@@ -76,5 +84,6 @@ def _first_pass(keywords: dict[str, Any]) -> dict[str, Any]:
 
 
 def _filtered(study: Study, system: System, data: Data, keywords: dict[str, Any], out: Path) -> Findings:
-    result = filter(system, data, **keywords, covariance=False)
-    return Findings(result, filtered=result, files={"fitted.toml": fitted_study(study, system, out).encode()})
+    findings = estimated(system, data, keywords)
+    findings.files["fitted.toml"] = fitted_study(study, system, out).encode()
+    return findings

@@ -4,5 +4,6 @@ from .canvas import detached as detached
 from .coefficients import plot_coefficients as plot_coefficients
 from .derived_quantities import plot_quantities as plot_quantities
 from .profile import plot_profile as plot_profile
+from .raw import plot_data as plot_data
 from .residuals import plot_residuals as plot_residuals
 from .result import plot_result as plot_result

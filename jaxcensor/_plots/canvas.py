@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -68,6 +69,8 @@ class Sheet:
         most = int((width + 0.55) * 13)
         title = title if len(title) <= most else title[: most - 1] + "…"
         axes.set_title(title, loc="left", y=1, fontsize=9.5, pad=5, parse_math=False, usetex=False)
+        for axis in (axes.xaxis, axes.yaxis):  # placing even an empty label measures every tick
+            axis.set_label_coords(0, 0)
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set(color=FAINT, linewidth=0.7)
         axes.tick_params(labelsize=8, length=2.5, color=FAINT, pad=2)
@@ -84,7 +87,7 @@ class Sheet:
         for axes in self.figure.axes:
             left, bottom, width, tall = axes.get_position(original=True).bounds
             axes.set_position((left, bottom * self.height / height, width, tall * self.height / height))
-        self.figure.legend(
+        legend = self.figure.legend(
             entries.values(),
             entries.keys(),
             loc="upper center",
@@ -95,9 +98,14 @@ class Sheet:
             columnspacing=1.3,
             handletextpad=0.5,
         )
+        for text in legend.texts:
+            text.set(parse_math=False, usetex=False)
 
 
 def label(axes: Axes, x: str = "", y: str = "") -> None:
+    width, height = np.divide(axes.bbox.size, axes.figure.dpi)
+    axes.xaxis.set_label_coords(0.5, -_TICKS / height)
+    axes.yaxis.set_label_coords(-0.44 / width, 0.5)
     axes.set_xlabel(x, fontsize=9, labelpad=3, parse_math=False, usetex=False)
     axes.set_ylabel(y, fontsize=9, labelpad=3, parse_math=False, usetex=False)
 
@@ -120,6 +128,12 @@ def log_axis(axes: Axes, which: str, low: float, high: float) -> None:
     powers = decades > 2.5 and (high > 2e4 or low < 5e-4)
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _power(value) if powers else _plain(value)))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def plain_axis(axes: Axes, low: float, high: float) -> None:
+    """An x axis that holds values, not times."""
+    axes.set_xlim(low, high)
+    axes.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _plain(value)))
 
 
 def _plain(value: float) -> str:

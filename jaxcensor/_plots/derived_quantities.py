@@ -45,7 +45,7 @@ def plot_quantities(quantities: Mapping[str, np.ndarray], subjects: tuple[str, .
             axes.set_yticks(places[: len(named)], [subjects[one][:8] for one in named], parse_math=False, fontsize=7)
             label(axes, y="subjects, in order" * (not len(named)))
         if never := np.isinf(values).mean():
-            axes.set_xlabel(f"never, in {100 * never:.3g}% of draws", fontsize=9, labelpad=3)
+            label(axes, f"never, in {100 * never:.3g}% of draws", axes.get_ylabel())
     if legend:
         sheet.legend(legend)
     return sheet.figure

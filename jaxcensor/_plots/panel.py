@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 
-from .._description.data import Data
 from .._description.estimate import Sampled
 from .._description.results import Result, Simulation
 from .._description.scales import Scale
-from .canvas import CENSORED, ESTIMATE, FAINT, FORECAST, INK, TREATMENT, label, log_axis, remark
+from .canvas import CENSORED, ESTIMATE, FAINT, FORECAST, INK, label, log_axis, remark
 from .quantities import Quantity
+from .treatment_marks import mark_treatment
 
-_MOST_DECADES = 24
-_MOST_SWITCHES = 40  # an input with more is a covariate, and marking it would hide the plot
-_MOST_LINES = 500
+_MOST_LIMITS = 3
+MOST_LINES = 500
 _PATHS = 20
 
 
@@ -39,39 +39,55 @@ class Painter:
         core = [median for median, *_ in curves] + (readings or []) + ([] if true is None else [true])
         set_range(axes, scale, core, [np.stack(band) for _, *band in curves])
         if truth is not None and true is not None:
-            (self.legend["truth"],) = axes.plot(truth.times, _visible(true, axes), color=INK, lw=0.9, ls=(0, (4, 2)))
+            (self.legend["truth"],) = axes.plot(truth.times, visible(true, axes), color=INK, lw=0.9, ls=(0, (4, 2)))
         for run, (median, lower, upper) in zip(runs, curves):
-            colour, name = (FORECAST, "forecast") if run.verb == "forecast" else (ESTIMATE, "estimate")
-            times, band = np.asarray(run.times), _visible(np.stack([lower, upper]), axes)
+            colour, name = _look(run)
+            times, band = np.asarray(run.times), visible(np.stack([lower, upper]), axes)
             shade = axes.fill_between(times, *band, color=colour, alpha=0.2, lw=0)
             lone = np.ptp(times) == 0
-            (line,) = axes.plot(times, _visible(median, axes), color=colour, lw=1.4, marker="_" if lone else "")
+            (line,) = axes.plot(times, visible(median, axes), color=colour, lw=1.4, marker="_" if lone else "")
             if lone:
                 axes.vlines(times, *band, color=colour, alpha=0.3, lw=6)
             self.legend[f"{name}, {100 * self.level:g}%"] = (shade, line)
         if isinstance(estimate := quantity.estimate(result), Sampled):
-            paths = _visible(estimate._natural(estimate.draws[:, *quantity.index, :_PATHS]), axes)
+            paths = visible(estimate._natural(estimate.draws[:, *quantity.index, :_PATHS]), axes)
             self.legend["single draws"] = axes.plot(result.times, paths, color=ESTIMATE, lw=0.4, alpha=0.35)[0]
         if readings is not None:
-            self._readings(axes, np.asarray(result.data.times), *readings)
+            self.readings(axes, np.asarray(result.data.times), *readings)
         if result.verb == "forecast":
             axes.axvline(float(result.data.times[-1]), color=FAINT, lw=0.7)
-        self._treatment(axes, result.data, max(np.max(result.times), np.max(result.data.times)))
+        span = np.concatenate([run.times for run in (*runs, result.data)])
+        self.legend |= mark_treatment(axes, result.data, span.min(), span.max())
         if not result.ok:
             remark(axes, "the run failed")
 
-    def cohort(self, axes: Axes, quantity: Quantity, result: Result) -> None:
-        """Every subject's median on one panel."""
-        times, median = (np.asarray(a)[:_MOST_LINES] for a in (result.times, quantity.curves(result, self.level)[0]))
-        set_range(axes, quantity.estimate(result).scale, [median], [])
-        alpha = float(np.clip(3 / np.sqrt(len(times)), 0.1, 0.9))
-        lines = axes.plot(times.T, _visible(median, axes).T, color=ESTIMATE, lw=0.7, alpha=alpha)
-        shown = f"{len(times)}" if len(times) == len(result) else f"the first {len(times)}"
-        failed = f" ({count} failed)" if (count := np.sum(~np.asarray(result.ok)[:_MOST_LINES])) else ""
-        self.legend[f"median of each of {shown} subjects{failed}"] = lines[0]
+    def cohort(self, axes: Axes, quantity: Quantity, runs: list[Result]) -> None:
+        """Every subject's median on one panel, over all the readings. `runs` are a result, after any history."""
+        result, medians = runs[-1], [quantity.curves(run, self.level)[0][:MOST_LINES] for run in runs]
+        readings = quantity.readings(result)
+        with np.errstate(all="ignore"):  # a few subjects, or a state that dies away, must not flatten the rest
+            ends = [
+                np.nanquantile(np.where(np.isfinite(one), one, np.nan), [0.02, 1.0])
+                for one in medians
+                if np.isfinite(one).any()
+            ]
+        set_range(axes, quantity.estimate(result).scale, ends + (readings or []), [], 8)
+        alpha = float(np.clip(2.5 / np.sqrt(len(medians[0])), 0.1, 0.9))
+        for run, median in zip(runs, medians):
+            colour, name = _look(run)
+            lines = np.stack([np.asarray(run.times)[:MOST_LINES], visible(median, axes)], axis=-1)
+            axes.add_collection(LineCollection(list(lines), color=colour, lw=0.7, alpha=alpha))
+            shown = "each subject" if len(median) == len(result) else f"the first {len(median)}"
+            (self.legend[f"{name} for {shown}"],) = axes.plot([], [], color=colour, lw=1)
+        if readings is not None:
+            self.readings(axes, np.asarray(result.data.times), *readings)
+        axes.autoscale(axis="x")
 
-    def _readings(self, axes: Axes, times: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
-        size = self.marker * (1 if len(times) < 100 else 0.65)
+    def readings(self, axes: Axes, times: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        size = self.marker * (1 if times.size < 100 else 0.7 if times.size < 2000 else 0.35)
+        limits = np.unique(np.where(np.isinf(lower), upper, lower)[np.isinf(lower) != np.isinf(upper)])
+        for limit in limits if len(limits) <= _MOST_LIMITS else ():
+            self.legend["limit"] = axes.axhline(limit, color=CENSORED, lw=0.8, ls=":", zorder=2.5)
         for name, rows, values, style in [
             ("measured", lower == upper, lower, {"marker": "o", "color": INK, "ms": 0.8 * size, "mew": 0}),
             ("below limit", np.isinf(lower) & np.isfinite(upper), upper, {"marker": "v"}),
@@ -86,17 +102,6 @@ class Painter:
             axes.plot(times[rows].repeat(3), ends, color=CENSORED, lw=0.7, marker="_", ms=size, mew=0.7, alpha=0.8)
             (self.legend["between limits"],) = axes.plot([], [], color=CENSORED, ls="", marker="|", ms=8)
 
-    def _treatment(self, axes: Axes, data: Data, end: float) -> None:
-        doses = np.concatenate([[], *(table.time for table in data._doses.values())])
-        if len(doses := doses[doses <= end]):
-            style = {"color": TREATMENT, "ls": "", "marker": "|", "ms": 6, "transform": axes.get_xaxis_transform()}
-            (self.legend["dose"],) = axes.plot(doses, np.full(len(doses), 0.975), **style)
-        for steps in data.inputs.values():
-            switches = np.asarray(steps.times)[1:]
-            switches = switches[(switches > data.times[0]) & (switches < end)]
-            for time in switches if len(switches) <= _MOST_SWITCHES else ():
-                self.legend["input switch"] = axes.axvline(time, color=TREATMENT, lw=0.6, ls=":", zorder=0)
-
     def _image(self, axes: Axes, quantity: Quantity, result: Result) -> None:
         median = quantity.curves(result, self.level)[0].reshape(len(result), -1)
         logarithmic = quantity.estimate(result).scale.logarithmic and bool(np.any(median > 0))
@@ -107,14 +112,18 @@ class Painter:
         label(axes, y="element")
 
 
-def _visible(values: np.ndarray, axes: Axes) -> np.ndarray:
+def _look(run: Result) -> tuple[str, str]:
+    return (FORECAST, "forecast") if run.verb == "forecast" else (ESTIMATE, "estimate")
+
+
+def visible(values: np.ndarray, axes: Axes) -> np.ndarray:
     """With what the axis cannot place, such as an infinity or the log of zero, moved to its edge."""
     low, high = axes.get_ylim()
     lost = values <= 0 if axes.get_yscale() == "log" else values == -np.inf
     return np.where(lost, low, np.where(values == np.inf, high, values))
 
 
-def set_range(axes: Axes, scale: Scale, core: list[np.ndarray], bands: list[np.ndarray]) -> None:
+def set_range(axes: Axes, scale: Scale, core: list[np.ndarray], bands: list[np.ndarray], decades: int = 14) -> None:
     """Fit the y axis to all of `core`, and to as much of the `bands`, each (2, rows), as leaves that readable."""
 
     def place(values: np.ndarray) -> np.ndarray:
@@ -139,5 +148,5 @@ def set_range(axes: Axes, scale: Scale, core: list[np.ndarray], bands: list[np.n
         axes.set_ylim(low - margin, high + margin)
         return
     high = np.clip(high, -250, 250)
-    low, margin = np.clip(low, high - _MOST_DECADES, high), min(margin, 1)
+    low, margin = np.clip(low, high - decades, high), min(margin, 1)
     log_axis(axes, "y", 10 ** (low - margin), 10 ** (high + margin))

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base.errors import InputError, unknown
@@ -10,6 +11,7 @@ from .._description.estimate import Estimate
 from .._description.layout import element_labels
 from .._description.results import Result, Simulation
 from .._description.scales import open_ends
+from .._description.system import System
 
 MOST_PANELS = 24
 _MOST_ELEMENTS = 6  # an array with more is drawn whole, as an image
@@ -32,6 +34,27 @@ class Quantity:
         estimate = self.estimate(result)
         return [self._element(array) for array in (estimate.median, *estimate.interval(level))]
 
+    def final(self, result: Result) -> Estimate:
+        """At each series' last row."""
+        last = (~np.isnan(result.times)).sum(-1) - 1
+        return self.estimate(result)[
+            *([] if result.subjects is None else [np.arange(len(last))]), last, *(self.index or ())
+        ]
+
+    def prior(self, result: Result) -> Estimate | None:
+        """Of a tracked parameter, if the subjects share one."""
+        if result._origin is None or not isinstance(system := result._origin.systems, System):
+            return None
+        prior, scale = system.track[self.name], self.estimate(result).scale
+        median = getattr(system.model, self.name) if prior.median is None else prior.median
+        whole = Estimate(scale.forward(median), prior.sd, scale, prior.bounds)
+        return jax.tree.map(lambda part: np.broadcast_to(part, scale.shape)[self.index or ()], whole)
+
+    def is_constant(self, result: Result) -> bool:
+        if self.group != "parameters" or self.index is None or result._origin is None:
+            return False
+        return self.name not in result._origin.system.process_sd
+
     def readings(self, result: Result) -> list[np.ndarray] | None:
         """The ends of each reading's interval, if this is an output that was read."""
         if self.group != "outputs" or self.name not in result.data.outputs:
@@ -45,6 +68,10 @@ class Quantity:
 
     def _element(self, array: Any) -> np.ndarray:
         return np.asarray(array, dtype=float)[..., *(self.index or ())]
+
+
+def constants(result: Result) -> list[Quantity]:
+    return [one for one in choose(result, None) if one.is_constant(result)]
 
 
 def choose(result: Result, names: Any) -> list[Quantity]:

@@ -20,13 +20,11 @@ def csv_bytes(frame: Any) -> bytes:
     return frame.to_csv(index=False, lineterminator="\n").encode()
 
 
-def png_bytes(figure: Figure, dpi: int = 160, small: bool = False) -> bytes:
-    """The figure, drawn once. A `small` one has a palette, for a report that holds hundreds."""
+def png_bytes(figure: Figure, dpi: int = 160) -> bytes:
+    """The figure, drawn once."""
     figure.set_dpi(dpi)
     canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    if small:
-        image = image.quantize(64, method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    image.save(buffer, "png", compress_level=6 if small else 2, dpi=(dpi, dpi))
+    image.save(buffer, "png", compress_level=2, dpi=(dpi, dpi))
     return buffer.getvalue()

@@ -1,6 +1,9 @@
 """Everything that an analysing command has to show."""
 
 import dataclasses
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
 
 from .._description.results import Result
 from .text_tables import Table
@@ -11,11 +14,19 @@ class Findings:
     """The `result` goes to estimates.csv, and the rest are what a command adds to it."""
 
     result: Result
-    filtered: Result  # the source of residuals, and the history before a forecast
+    filtered: Result  # the source of residuals
     at_rows: Result | None = None  # the source of censored.csv, if not `result`
     curve: Result | None = None  # what to draw, if not `result`
+    history: Result | None = None  # what to draw before a forecast
+    sentences: list[str] = dataclasses.field(default_factory=list)  # of what was found
+    headline: dict[str, str] = dataclasses.field(default_factory=dict)  # what to compare, if not the usual
     tables: list[Table] = dataclasses.field(default_factory=list)
-    details: list[Table] = dataclasses.field(default_factory=list)  # for the report only
-    pictures: dict[str, bytes] = dataclasses.field(default_factory=dict)
+    details: list[Table] = dataclasses.field(default_factory=list)  # for the report's checks only
+    comparison: Table | None = None
+    figures: dict[str, Callable[[], Figure]] = dataclasses.field(default_factory=dict)  # by the name of their file
     files: dict[str, bytes] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def drawn(self) -> Result:
+        return self.result if self.curve is None else self.curve

@@ -15,11 +15,12 @@ import numpy as np
 from .._readers import Explanation
 from .._study import Study
 from .._study.method import describe
-from . import pictures, text_tables
+from . import text_tables, viewer
 from .findings import Findings
 from .text_tables import Table
 
 _PACKAGES = ("jaxcensor", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy", "pandas")
+_MOST_ROWS = 60  # of any table but the subjects'
 _MEANINGS = {
     "filter": "Each estimate uses the readings up to its own time.",
     "smooth": "Each estimate uses all the readings, earlier and later.",
@@ -31,7 +32,14 @@ _MEANINGS = {
 
 
 def render(
-    command: str, line: str, study: Study, data: Path, explanation: Explanation, findings: Findings, residuals: Table
+    command: str,
+    line: str,
+    study: Study,
+    data: Path,
+    explanation: Explanation,
+    findings: Findings,
+    residuals: Table,
+    pictures: dict[str, bytes],
 ) -> bytes:
     """One page that needs no other file. `line` is the command as it was typed."""
     environment = jinja2.Environment(
@@ -43,10 +51,8 @@ def render(
     )
     environment.filters |= {"show": text_tables.show, "png": _data_address, "sort_key": _sort_key}
     result, level = findings.result, study.level
-    sections = {
-        index: {"picture": picture, "result": (one := result[index]), "table": text_tables.final_estimates(one, level)}
-        for index, picture in pictures.by_subject(findings, level, text_tables.time_label(explanation)).items()
-    }
+    subjects = None if result.subjects is None else text_tables.subjects_table(result, level)
+    shown = viewer.shown_subjects(["ok"] if subjects is None else [row[1] for row in subjects.rows])
     page = environment.get_template("report.html.jinja").render(
         command=command,
         meaning=_MEANINGS[command],
@@ -55,8 +61,12 @@ def render(
         data=data.name,
         findings=findings,
         level=text_tables.percent(level),
-        subjects=None if result.subjects is None else text_tables.subjects_table(result, level),
-        sections=sections,
+        pictures=pictures,
+        subjects=subjects,
+        shown=shown.tolist(),
+        series=viewer.series_to_draw(findings, shown, level),
+        finals=text_tables.final_estimates(result, level),
+        most_rows=_MOST_ROWS,
         residuals=residuals,
         file=text_tables.describe_file(explanation),
         reading=text_tables.reading_tables(explanation),
@@ -72,7 +82,7 @@ def _data_address(picture: bytes) -> str:
 
 
 def _sort_key(cell: Any) -> str:
-    return repr(float(cell)) if np.isfinite(cell) else ""
+    return f"{cell:.6g}" if np.isfinite(cell) else ""
 
 
 def _settings(study: Study, data: Path) -> Table:

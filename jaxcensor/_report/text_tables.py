@@ -32,15 +32,15 @@ class Table:
         return [any(not isinstance(row[index], str) for row in self.rows) for index in range(len(self.header))]
 
 
-def show(cell: Any) -> str:
-    """A cell as text, with numbers to four figures."""
+def show(cell: Any, figures: int = 4) -> str:
+    """A cell as text."""
     if isinstance(cell, str | bool):
         return str(cell)
     if cell is None or cell != cell:
         return "–"
-    if isinstance(cell, int | np.integer) or 1e3 <= abs(cell) < 1e6:
+    if isinstance(cell, int | np.integer) or 10 ** (figures - 1) <= abs(cell) < 1e6:
         return f"{cell:.0f}"
-    return f"{cell:.4g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
+    return f"{cell:.{figures}g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
 
 
 def percent(level: float) -> str:
@@ -84,8 +84,12 @@ def final_estimates(result: Result, level: float) -> Table:
 
 
 def subjects_table(result: Result, level: float) -> Table:
-    """A line for each subject, with the final medians of the first few outputs and parameters."""
-    columns = {name: values[0] for (name, kind), values in finals(result, level).items() if kind != "state"}
+    """A line for each subject, with the final medians of the first few parameters, or else of the outputs."""
+    columns = {
+        name: values[0]
+        for (name, kind), values in finals(result, level).items()
+        if kind == ("parameter" if result.parameters else "output")
+    }
     columns = dict(list(columns.items())[:8])
     ends = [result.data.intervals(name) for name in result.data.outputs]
     measured = sum((lower == upper).reshape(len(result), -1).sum(1) for lower, upper in ends)
@@ -96,7 +100,12 @@ def subjects_table(result: Result, level: float) -> Table:
     likelihood = np.where(result.ok, result.log_likelihood, np.nan)
     rows = zip(result.subjects or (), status, measured, censored, likelihood, *columns.values())  # pyright: ignore
     header = ["subject", "run", "measured", "censored", "log-likelihood", *columns]
-    return Table("Subjects", header, list(rows), "Medians at each subject's last time. Choose a heading to sort by it.")
+    return Table(
+        "Subjects",
+        header,
+        list(rows),
+        "Choose a subject to see it, or a heading to sort by it. Values are medians at its last time.",
+    )
 
 
 def describe_file(explanation: Explanation) -> str:

@@ -17,12 +17,14 @@ from .section import Section
 from .sparse import read_sparse
 from .study import FORMAT
 
-EXAMPLES = (*DESIGNS, "sparse")
+EXAMPLES = (*DESIGNS, "relapse", "sparse")
 _SEED = 1  # whose hepatitis C patient relapses
 
 
 def example_data(name: str) -> Data:
     """Simulated readings to go with `example_study`."""
+    if name == "relapse":
+        return (whole := example_data("hcv"))._first_rows(int(np.sum(whole.times <= 336)))
     if name != "sparse":
         return twin(name, key=_SEED).data
     rates = {"prey": {"prey": 1.1, "prey*predator": -0.4}, "predator": {"predator": -0.4, "prey*predator": 0.1}}
@@ -36,8 +38,8 @@ def example_data(name: str) -> Data:
 
 def example_study(name: str) -> str:
     """The ready system and the standard design of the model called `name`, written out."""
-    if name == "sparse":
-        return importlib.resources.files(__package__ or "").joinpath("sparse.toml").read_text(encoding="utf-8")
+    if name not in DESIGNS:
+        return importlib.resources.files(__package__ or "").joinpath(f"{name}.toml").read_text(encoding="utf-8")
     design = DESIGNS[name]
     system, times = design.system(), np.asarray(design.times, dtype=float)
     steps = np.diff(times)

@@ -10,6 +10,8 @@ from jaxcensor._study import load_study
 
 from .conftest import AWKWARD, SERIES, cohort
 
+PICTURES = ("estimates.png", "parameters.png", "states.png", "residuals.png")
+
 
 def written(folder="out"):
     return {path.name for path in Path(folder).iterdir() if not path.name.startswith(".")}
@@ -24,7 +26,7 @@ def test_filter_writes_what_the_library_computes(run, case):
     expected = jc.filter(*from_python(), covariance=False)
     pd.testing.assert_frame_equal(pd.read_csv("out/estimates.csv"), expected.to_frame(0.8))
     pd.testing.assert_frame_equal(pd.read_csv("out/censored.csv"), expected.censored(0.8))
-    assert written() == {"estimates.csv", "censored.csv", "estimates.png", "residuals.png", "report.html"}
+    assert written() == {"estimates.csv", "censored.csv", "report.html", *PICTURES}
     assert f"{expected.parameters['rate'].median[-1]:.4g}" in outcome.out and "80%" in outcome.out
 
 
@@ -66,6 +68,7 @@ def test_discovered_equations_become_a_study(run):
     )
     run("discover", "study.toml", "data.csv", "--out", "out")
     model = load_study(Path("out/fitted.toml")).system.model
+    assert "coefficients" in load_study(Path("out/fitted.toml")).system.track
     assert model.unknown == (("x", "x"),) and model.coefficients == pytest.approx([-0.7], rel=0.01)
     assert Path("out/equations.txt").read_text().startswith("dx/dt = - (0.")
     assert {"terms.csv", "coefficients.png", "report.html"} <= written()
@@ -86,7 +89,7 @@ def test_a_run_leaves_no_stale_result_and_touches_no_other_file(run, case):
     run("filter", *case())
     Path("out/notes.txt").write_text("mine")
     run("filter", *case(data=SERIES.replace("<10,0\n8,<10", "6,0\n8,2")))
-    assert written() == {"estimates.csv", "estimates.png", "residuals.png", "report.html", "notes.txt"}
+    assert written() == {"estimates.csv", "report.html", "notes.txt", *PICTURES}
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     run("filter", *case(data=SERIES.replace("30", "thirty")), status=2)
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before

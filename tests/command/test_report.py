@@ -9,6 +9,9 @@ from pathlib import Path
 import jax
 import pytest
 
+import jaxcensor as jc
+from jaxcensor._study import load_study
+
 from .conftest import SERIES, cohort
 
 PROBE = """<script>
@@ -18,7 +21,12 @@ const found = { overflow: document.body.scrollWidth - document.body.clientWidth 
 headings[0].click(); found.names = column(0);
 headings[4].click(); found.rising = column(4);
 headings[4].click(); found.falling = column(4);
-found.targets = [...cohort.querySelectorAll("a")].map((a) => [a.textContent, document.querySelector(a.hash).innerText]);
+found.targets = [...cohort.querySelectorAll("a")].map((a) => {
+  location.hash = a.hash; show();
+  const count = (selector) => viewer.querySelectorAll(selector).length;
+  const title = viewer.querySelector("h3").textContent;
+  return [a.textContent, title, count("circle"), count(".censored"), count(".doubtful")];
+});
 document.title = JSON.stringify(found);
 </script>"""
 
@@ -27,7 +35,7 @@ def test_the_report_stands_alone_and_says_how_to_repeat_the_run(run, case, model
     run("filter", *case(data=SERIES.replace("8,<10", "8,15000")))
     page = Path("out/report.html").read_text("utf-8")
     addresses = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert sum(address.startswith("data:image/png") for address in addresses) == 2
+    assert sum(address.startswith("data:image/png") for address in addresses) == 4
     assert all(address.startswith(("data:", "#")) for address in addresses)
     text = html.unescape(page)
     for words in ["not a medical device", "filter study.toml data.csv --out out", f"jax {jax.__version__}", "<10"]:
@@ -44,9 +52,24 @@ def test_a_row_in_doubt_is_named_in_the_terminal_and_the_report(run, case):
     assert page.count(">doubtful<") == 1
 
 
+def test_the_comparison_gives_what_the_other_rules_give(run, case):
+    outcome = run("filter", *case(), "--compare")
+    system, data = load_study(Path("study.toml")).system, jc.read("data.csv", inputs=["feedback"])
+    page = Path("out/report.html").read_text("utf-8")
+    rates = [
+        jc.filter(system, data, censoring=rule, covariance=False).parameters["rate"][-1]
+        for rule in (jc.Drop(), jc.Substitute())
+    ]
+    assert all(f"<td>{rate.median:.3g} ({rate.interval()[0]:.3g} to" in page for rate in rates)
+    assert (
+        page.index("2 under the limit of 10") < page.index("<img") < page.index("Parameters") < page.index("<h2>States")
+    )
+    assert "comparison.png" in outcome.out
+
+
 def test_in_a_browser_the_cohort_sorts_links_and_fits_a_phone(run, case, tmp_path):
     if (browser := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
-        pytest.skip("Chromium is not installed")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
     run("filter", *case(data=cohort(["s10", "s9", "bad", "s2"], failing=["bad"])), status=3)
     probed = tmp_path / "probed.html"
     probed.write_text(Path("out/report.html").read_text("utf-8").replace("</body>", PROBE + "</body>"), "utf-8")
@@ -58,4 +81,9 @@ def test_in_a_browser_the_cohort_sorts_links_and_fits_a_phone(run, case, tmp_pat
     assert found["names"] == ["bad", "s2", "s9", "s10"] and found["overflow"] == 0
     rising, falling = (list(map(float, found[order][:-1])) for order in ("rising", "falling"))
     assert rising == sorted(rising) == falling[::-1] and len(set(rising)) > 1
-    assert all(section.startswith(f"Subject {name} ") for name, section in found["targets"])
+    assert {name: rest for name, *rest in found["targets"]} == {
+        "s10": ["Subject s10", 4, 2, 0],
+        "s9": ["Subject s9", 3, 2, 0],
+        "bad": ["Subject bad", 2, 2, 1],
+        "s2": ["Subject s2", 4, 2, 0],
+    }

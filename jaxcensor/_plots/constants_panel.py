@@ -1,0 +1,91 @@
+"""Parameters that do not change with time: the prior against the posterior, or a cohort's intervals in order."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._description.estimate import Estimate, Sampled
+from .._description.results import Result
+from .canvas import ESTIMATE, FAINT, INK, label, log_axis, plain_axis, remark
+from .panel import set_range
+from .quantities import Quantity
+
+_SCORES = np.linspace(-3.5, 3.5, 141)
+_MOST_LABELS = 16
+
+
+def prior_and_posterior(
+    axes: Axes, quantity: Quantity, result: Result, level: float, true: float | None
+) -> dict[str, Any]:
+    """Densities along the axis that is drawn, each scaled by the taller."""
+    prior, posterior, legend = quantity.prior(result), quantity.final(result), {}
+    logarithmic = posterior.scale.logarithmic and not posterior.scale.domain[0]
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    if not np.isfinite(posterior.mean):
+        remark(axes, "the run failed")
+        return legend
+    for name, estimate, colour in [("prior", prior, FAINT), (f"posterior, {100 * level:g}%", posterior, ESTIMATE)]:
+        if estimate is None:
+            continue
+        values, density = _density(estimate, logarithmic)
+        lower, upper = estimate.interval(level) if estimate is posterior else (-np.inf, np.inf)
+        (line,) = (
+            axes.plot(values, density, color=colour, lw=1.3)
+            if len(values)
+            else [axes.axvline(estimate.median, color=colour)]
+        )
+        inside = (values >= lower) & (values <= upper)
+        legend[name] = (axes.fill_between(values[inside], density[inside], color=colour, alpha=0.2, lw=0), line)
+    if true is not None:
+        legend["truth"] = axes.axvline(true, color=INK, lw=0.9, ls=(0, (4, 2)))
+    ends = np.array(
+        [one.interval(0.995) for one in (prior, posterior) if one is not None] + [[true or posterior.median] * 2]
+    )
+    low, high = ends.min(), ends.max()
+    if logarithmic:
+        log_axis(axes, "x", max(low, 1e-250) / 1.05, min(high, 1e250) * 1.05)
+    else:
+        plain_axis(axes, low - (margin := 0.03 * (high - low) or 0.1 * abs(high) or 1), high + margin)
+    axes.set_ylim(bottom=0)
+    return legend
+
+
+def _density(estimate: Estimate, logarithmic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """From the quantiles, so that it follows any skew. Draws are smoothed by a kernel."""
+    scale = estimate.scale
+    if not estimate.sd > 0:
+        return np.zeros(0), np.zeros(0)
+    if isinstance(estimate, Sampled):
+        width, scaled = 1.06 * estimate.sd * len(estimate.draws) ** -0.2, estimate.mean + estimate.sd * _SCORES
+        density = np.exp(-0.5 * ((scaled[:, None] - estimate.draws) / width) ** 2).mean(1) / width
+    else:
+        scaled = np.array([estimate._at_score(score) for score in _SCORES])
+        density = np.exp(-0.5 * _SCORES**2) / np.maximum(np.gradient(scaled, _SCORES), 1e-3 * estimate.sd)
+    values = estimate._natural(scaled)
+    stretch = np.gradient(np.log(np.maximum(values, 1e-300)) if logarithmic else values, scaled)
+    inside = np.isclose(values, scale.inverse(scaled), atol=0) & (stretch > 0)
+    return values[inside], density[inside] / stretch[inside]
+
+
+def sorted_intervals(axes: Axes, quantity: Quantity, result: Result, level: float) -> dict[str, Any]:
+    prior, final, legend = quantity.prior(result), quantity.final(result), {}
+    order = np.argsort(final.median)[: np.isfinite(final.median).sum()]
+    ends, places, few = np.stack(final.interval(level))[:, order], np.arange(1, len(order) + 1), len(order) <= 100
+    set_range(axes, final.scale, [ends, *([] if prior is None else [np.stack(prior.interval(level))])], [])
+    if prior is not None:
+        legend[f"prior, {100 * level:g}%"] = axes.axhspan(
+            *map(float, prior.interval(level)), color=FAINT, alpha=0.15, lw=0
+        )
+    style: dict[str, Any] = {"lw": 1.1, "alpha": 0.7} if few else {"lw": 0.5, "alpha": 0.3}
+    legend[f"a subject's {100 * level:g}% interval"] = axes.vlines(places, *ends, color=ESTIMATE, **style)
+    (legend["its median"],) = axes.plot(
+        places, final.median[order], ls="", marker="o", ms=2.4 if few else 0.8, color=INK
+    )
+    if len(order) <= _MOST_LABELS and result.subjects:
+        axes.set_xticks(
+            places, [result.subjects[one][:5] for one in order], parse_math=False, fontsize=6.5, rotation=45
+        )
+    label(axes, "subjects, in order" * (len(order) > _MOST_LABELS))
+    return legend

@@ -1,0 +1,47 @@
+"""Doses and inputs, along the top of a panel."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._description.data import Data
+from .._description.doses import RESET
+from .canvas import FAINT, TREATMENT
+
+_MOST_SWITCHES = 40  # an input with more is a covariate, and marking it would hide the plot
+_MOST_INPUTS = 3
+_BAR = 0.035  # of the panel's height
+
+
+def spells(data: Data, start: float, stop: float) -> dict[str, list[tuple[float, float, float]]]:
+    """For each input that changes within the span: when it is above its least value, and by what share of the most."""
+    found = {}
+    for name, steps in data.inputs.items():
+        times, values = np.clip(np.append(steps.times, np.inf), start, stop), np.asarray(steps.values)
+        shown = np.diff(times) > 0
+        if values.ndim == 1 and 1 < shown.sum() <= _MOST_SWITCHES and (reach := np.ptp(values[shown])):
+            shares = (values - values[shown].min()) / reach
+            found[name] = [(*times[i : i + 2], shares[i]) for i in np.flatnonzero(shown & (shares > 0))]
+    return dict(list(found.items())[:_MOST_INPUTS])
+
+
+def mark_treatment(axes: Axes, data: Data, start: float, stop: float) -> dict[str, Any]:
+    """Returns the entries for a legend."""
+    legend: dict[str, Any] = {}
+    edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+    for row, (name, spans) in enumerate(spells(data, start, stop).items()):
+        for begin, end, share in sorted(spans, key=lambda span: span[2]):
+            top, alpha = 1 - _BAR * row, (0.15 + 0.45 * share) / (1 + row)
+            legend[name] = axes.fill_between([begin, end], top - _BAR, top, color=TREATMENT, alpha=alpha, lw=0, **edge)
+            axes.axvspan(begin, end, color=TREATMENT, alpha=0.06 * share * (row == 0), lw=0, zorder=0)
+    for state, table in data._doses.items():
+        times, lengths = (np.asarray(column)[table.time <= stop] for column in (table.time, table.duration))
+        if state == RESET and len(times):
+            legend["reset"] = axes.vlines(times, 0, 1, color=FAINT, lw=0.8, linestyles="--", **edge)
+        elif len(times):
+            (legend["dose"],) = axes.plot(times, np.ones(len(times)), color=TREATMENT, ls="", marker=7, ms=4.5, **edge)
+            if (slow := lengths > 0).any():
+                ends = np.minimum(times + lengths, stop)[slow]
+                legend["infusion"] = axes.hlines(np.ones(len(ends)), times[slow], ends, color=TREATMENT, lw=2.5, **edge)
+    return legend
