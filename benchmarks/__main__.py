@@ -5,6 +5,7 @@ import sys
 
 NAMES = [
     "speed",
+    "waiting",
     "tuned",
     "scale",
     "accuracy",
@@ -15,6 +16,7 @@ NAMES = [
     "twins",
     "methods",
     "discovery",
+    "hidden",
 ]
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Equation discovery beside PySINDy, and the influenza study of Steiger et al. All the data are simulated."""
+"""Equation discovery beside PySINDy, and the predictions of Steiger et al. All the data are simulated."""
 
 import importlib.util
 import itertools
@@ -9,11 +9,10 @@ import numpy as np
 
 import jaxcensor as jc
 
-from .equations import INFLUENZA, KNOWN, PAPER, PAPER_OUTPUTS, Known, Terms, experiment, is_right, paths
+from .equations import INFLUENZA, KNOWN, PAPER, PAPER_OUTPUTS, Terms, experiment, is_right, paths
 from .measure import seconds, table
 
 SEEDS = range(10)
-SIGNS = {state: {term: int(np.sign(value)) for term, value in row.items()} for state, row in INFLUENZA.items()}
 
 
 def pysindy_is_right(data: jc.Data, truth: Terms) -> np.ndarray:
@@ -75,62 +74,29 @@ def prediction() -> Iterator[tuple]:
         process_sd=dict.fromkeys(names, (1e-3 / PAPER.times[1]) ** 0.5),
         observation_sd=dict.fromkeys(readings, 1e-3**0.5),
     )
-    yield "The paper's Table 1", 0.22, 0.015, 0.088, 0.064, "", "", ""
-    choices = {
-        "Default, then `filter`": {},
-        "`prune=False`, then `filter`": {"prune": False},
-        "`online=True`": {"online": True},
-    }
-    for title, options in choices.items():
-        time, found = seconds(lambda options=options: jc.discover(system, data, **options))
-        result = found.result or jc.filter(found.system, data)
-        errors = [
-            float(np.sqrt(np.mean((result.predicted[name].mean - values) ** 2))) for name, values in readings.items()
-        ]
-        yield (
-            title,
-            *errors,
-            min(float(state.mean.min()) for state in result.states.values()),
-            len(found.to_frame()),
-            time,
-        )
 
-
-def influenza() -> Iterator[tuple]:
-    """From everything observed to the paper's four outputs, with noise at 0.2% of each sd."""
-    random = np.random.default_rng(0)
-    several = Known(INFLUENZA, random.uniform(0, [10, 5, 3, 5, 5, 5, 3, 5], (6, 8)).tolist(), np.arange(100) / 50)
-    guesses = {
-        state: {term: value * 2 ** random.uniform(-1, 1) for term, value in row.items()}
-        for state, row in INFLUENZA.items()
-    }
-    everything, given = {name: [name] for name in INFLUENZA}, {"allowed": INFLUENZA, "signs": SIGNS}
-    cases = [
-        ("All eight states, six experiments", several, None, {}),
-        ("All eight states, the paper's one experiment", PAPER, everything, {}),
-        ("`x1` hidden, one experiment", PAPER, {name: [name] for name in list(INFLUENZA)[1:]}, {}),
-        ("Four outputs, true terms given", PAPER, PAPER_OUTPUTS, given),
-        ("The same, with guesses up to twofold off", PAPER, PAPER_OUTPUTS, given | {"guesses": guesses}),
-    ]
-    for title, known, observed, prior in cases:
-        found = jc.discover(*experiment(known, 0, 0.002, observed, **prior), prune=not prior)
-        true = [
-            (found.terms[s].get(t), found.sd[s].get(t), value)
-            for s, row in INFLUENZA.items()
-            for t, value in row.items()
+    def errors(result: jc.Result, skipped: int = 0) -> list[float]:
+        return [
+            float(np.sqrt(np.mean((result.predicted[name].mean - y)[skipped:] ** 2))) for name, y in readings.items()
         ]
-        kept = [(estimate, sd, value) for estimate, sd, value in true if estimate]
-        close = sum(abs(estimate - value) < max(0.1 * abs(value), 1.96 * sd) for estimate, sd, value in kept)
-        yield title, len(kept), close, len(found.to_frame()) - len(kept), "yes" if found.notes else "no"
+
+    yield "The paper's Table 1", 0.22, 0.015, 0.088, 0.064, ""
+    for title, prune in [("Default, then `filter`", True), ("`prune=False`, then `filter`", False)]:
+        time, found = seconds(lambda prune=prune: jc.discover(system, data, prune=prune))
+        yield title, *errors(jc.filter(found.system, data)), time
+    time, found = seconds(lambda: jc.discover(system, data, online=True))
+    yield "`online=True`", *errors(found.result), time
+    for skipped in (5, 10, 20):
+        yield f"The same, without its first {skipped} rows", *errors(found.result, skipped), ""
+    yield (
+        "The first step from zero coefficients, alone",
+        *(abs(y[1] - y[0]) / len(y) ** 0.5 for y in readings.values()),
+        "",
+    )
 
 
 def main() -> None:
     warnings.simplefilter("ignore")  # notes are counted in the table
-    header = ["", "x2", "x3", "x4 + x5", "x8", "Least state", "Terms", "Seconds"]
+    header = ["", "x2", "x3", "x4 + x5", "x8", "Seconds"]
     table("Influenza: RMSE of one-step predictions", header, prediction())
-    table(
-        "Influenza: its 16 terms",
-        ["Data", "Kept", "Within 10% or their interval", "False terms", "Warned"],
-        influenza(),
-    )
     table("Exactly the true terms, of 10 seeds", ["System", "`discover`", "PySINDy at its best"], small_systems())

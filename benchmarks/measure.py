@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -26,8 +27,13 @@ def race(functions: dict[str, Callable[[], Any]], rounds: int = 15) -> dict[str,
     return best
 
 
-def in_child(module: str, function: str, *args: Any, cores: int | None = None) -> tuple[Any, float]:
-    """Call a function in a new process with no compiled code. Returns its result, and the peak memory in MB."""
+def in_child(
+    module: str, function: str, *args: Any, cores: int | None = None, folder: Path | None = None
+) -> tuple[Any, float]:
+    """Call a function in a new process with no compiled code. Returns its result, and the peak memory in MB.
+
+    A `jaxcensor` in `folder` is used in place of the installed one.
+    """
     program = (
         f"import os, json, resource\nif {cores}: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])\n"
         f"from benchmarks.{module} import {function} as function\nresult = function(*{args!r})\n"
@@ -35,7 +41,9 @@ def in_child(module: str, function: str, *args: Any, cores: int | None = None) -
         "print(json.dumps([result, int(peak) / 1024]))"
     )
     cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    done = subprocess.run([sys.executable, "-c", program], env=cold, stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=folder, env=cold, stdout=subprocess.PIPE, text=True, check=True
+    )
     return tuple(json.loads(done.stdout.splitlines()[-1]))
 
 

@@ -1,23 +1,17 @@
-"""One series beside the peers; its gradient; and what a first call costs. It runs on whatever device JAX finds."""
+"""One series beside the peers, and by solver. It runs on whatever device JAX finds."""
 
 import importlib.util
 import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 
 import diffrax
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 import jaxcensor as jc
 
 from . import banks, peers
-from .measure import in_child, race, seconds, table
+from .measure import race, table
 from .scale import oscillations
 
 
@@ -57,36 +51,6 @@ def by_solver(system: jc.System, data: jc.Data, *others: diffrax.AbstractSolver)
         yield name, 1e3 * times[name], int(result.steps), abs(result.log_likelihood - tight)
 
 
-def _made_up_readings() -> jc.Data:
-    return jc.Data(banks.DAYS, {"cd4": np.full(364, 300.0), "rna": np.full(364, 1e4)}, inputs=banks.THERAPY)
-
-
-def first_call() -> float:
-    return seconds(partial(log_likelihood, banks.poor_start(), _made_up_readings()))[0]
-
-
-def gradient() -> list[float]:
-    system, data = banks.poor_start(), banks.truth(0).data.censor(below=banks.LIMIT)
-
-    def of_noise(noise: tuple) -> float:
-        return log_likelihood(eqx.tree_at(lambda s: (s.process_sd, s.observation_sd), system, noise), data)
-
-    noise = jax.tree.map(jnp.asarray, (system.process_sd, system.observation_sd))
-    both = partial(jax.jit(jax.value_and_grad(of_noise)), noise)
-    first, times = seconds(both)[0], race({"filter": partial(log_likelihood, system, data), "both": both})
-    return [times["both"] / times["filter"], first]
-
-
-def command() -> list[float]:
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"JAXCENSOR_CACHE": f"{folder}/cache"}
-        run = partial(subprocess.run, cwd=folder, env=environment, check=True, capture_output=True)
-        run([sys.executable, "-m", "jaxcensor", "example", "hcv", "case"])
-        line = [sys.executable, "-m", "jaxcensor", "filter", "case/study.toml", "case/data.csv", "--out", "out"]
-        times = [seconds(lambda: run(line).returncode)[0] for _ in range(4)]
-    return [times[0], min(times[1:])]
-
-
 def main() -> None:
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores")
     table(
@@ -102,15 +66,4 @@ def main() -> None:
     )
     table(
         "The oscillator, 10,000 rows", header, by_solver(jc.models.oscillator(), oscillations(10_000), diffrax.Tsit5())
-    )
-    (cost, compiling), memory = in_child("speed", "gradient")
-    table(
-        "Value and gradient for nine noise levels",
-        ["Filter runs", "First call, s", "Peak MB"],
-        [(cost, compiling, round(memory))],
-    )
-    table(
-        "Waiting, in seconds",
-        ["First `jc.filter`", "First `jaxcensor filter`", "Repeated"],
-        [(in_child("speed", "first_call")[0], *command())],
     )

@@ -9,7 +9,7 @@ from .._description.results import Result
 from .canvas import ESTIMATE, FORECAST, Sheet, label
 from .panel import Painter, set_range, visible
 from .quantities import choose
-from .treatment_marks import mark_treatment
+from .treatment_marks import mark_breaks, mark_treatment
 
 _COLOURS = (ESTIMATE, FORECAST, "#cc4f9a")
 _MOST_SUBJECTS = 3
@@ -37,6 +37,7 @@ def plot_comparison(results: Mapping[str, Result], level: float, time_label: str
             painter.legend[name] = (shade, *axes.plot(result.times, visible(median, axes), color=colour, lw=1.4))
         painter.readings(axes, np.asarray(one.data.times), *readings)
         painter.legend |= mark_treatment(axes, one.data, np.min(one.times), np.max(one.times))
+        painter.legend |= mark_breaks(axes, one, np.min(one.times), np.max(one.times))
         label(axes, time_label * (row == len(ranked) - 1))
     sheet.legend(painter.legend)
     return sheet.figure

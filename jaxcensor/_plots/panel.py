@@ -12,7 +12,7 @@ from .._description.results import Result, Simulation
 from .._description.scales import Scale
 from .canvas import CENSORED, ESTIMATE, FAINT, FORECAST, INK, label, log_axis, remark
 from .quantities import Quantity
-from .treatment_marks import mark_treatment
+from .treatment_marks import mark_breaks, mark_treatment
 
 _MOST_LIMITS = 3
 MOST_LINES = 500
@@ -58,6 +58,7 @@ class Painter:
             axes.axvline(float(result.data.times[-1]), color=FAINT, lw=0.7)
         span = np.concatenate([run.times for run in (*runs, result.data)])
         self.legend |= mark_treatment(axes, result.data, span.min(), span.max())
+        self.legend |= mark_breaks(axes, result, span.min(), span.max())
         if not result.ok:
             remark(axes, "the run failed")
 
@@ -81,6 +82,7 @@ class Painter:
             (self.legend[f"{name} for {shown}"],) = axes.plot([], [], color=colour, lw=1)
         if readings is not None:
             self.readings(axes, np.asarray(result.data.times), *readings)
+        self.legend |= mark_breaks(axes, result, np.nanmin(runs[0].times), np.nanmax(result.times))
         axes.autoscale(axis="x")
 
     def readings(self, axes: Axes, times: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:

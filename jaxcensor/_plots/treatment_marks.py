@@ -1,4 +1,4 @@
-"""Doses and inputs, along the top of a panel."""
+"""Doses, inputs and breaks, on a panel."""
 
 from typing import Any
 
@@ -7,6 +7,10 @@ from matplotlib.axes import Axes
 
 from .._description.data import Data
 from .._description.doses import RESET
+from .._description.model import parameter_scales
+from .._description.problem import Problem
+from .._description.results import Result
+from .._description.system import System
 from .canvas import FAINT, TREATMENT
 
 _MOST_SWITCHES = 40  # an input with more is a covariate, and marking it would hide the plot
@@ -24,6 +28,23 @@ def spells(data: Data, start: float, stop: float) -> dict[str, list[tuple[float,
             shares = (values - values[shown].min()) / reach
             found[name] = [(*times[i : i + 2], shares[i]) for i in np.flatnonzero(shown & (shares > 0))]
     return dict(list(found.items())[:_MOST_INPUTS])
+
+
+def breaks(result: Result, start: float, stop: float) -> dict[float, str]:
+    """The model's breaks within the span, if their times are certain, each named after the parameter that sets it."""
+    if result._origin is None or not isinstance(system := result._origin.systems, System):
+        return {}
+    times = [time for time in np.ravel(system.model.breaks()).tolist() if start < time <= stop]
+    if not 0 < len(times) <= _MOST_SWITCHES or system.covariates or Problem(system).tracks_a_break():
+        return {}
+    values = {name: getattr(system.model, name) for name in parameter_scales(system.model)}
+    names = {float(value): name for name, value in values.items() if np.ndim(value) == 0}
+    return {time: names.get(time, "break") for time in times}
+
+
+def mark_breaks(axes: Axes, result: Result, start: float, stop: float) -> dict[str, Any]:
+    found = breaks(result, start, stop).items()
+    return {name: axes.axvline(time, color=TREATMENT, lw=1.1, ls="-.") for time, name in found}
 
 
 def mark_treatment(axes: Axes, data: Data, start: float, stop: float) -> dict[str, Any]:

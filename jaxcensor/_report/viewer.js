@@ -51,6 +51,10 @@ function panel(subject, { name, log }, index) {
   add(svg, "polygon", { points: [...path(lower), ...path(upper).reverse()].join(" "), class: "band" });
   add(svg, "polyline", { points: path(median).join(" "), class: "median" });
   numbers(subject.doses).forEach((time) => add(svg, "path", { d: `M${x(time)},${top}l-3,-6h6z`, class: "dose" }));
+  series.breaks.filter(([time]) => start < time && time <= stop).forEach(([time, name]) => {
+    add(svg, "path", { d: `M${x(time)},${top}V${bottom}`, class: "break" });
+    add(svg, "text", { x: x(time), y: top - 4, "text-anchor": "end" }, name);
+  });
   const limits = new Set();
   read.forEach((time, i) => {
     const [below, above] = [!Number.isFinite(floors[i]), !Number.isFinite(ceilings[i])], value = below ? ceilings[i] : floors[i];

@@ -11,7 +11,7 @@ from .._description.doses import dosed_states
 from .._description.doubting import Doubts
 from .._description.failure import describe_failure
 from .._plots.quantities import choose
-from .._plots.treatment_marks import spells
+from .._plots.treatment_marks import breaks, spells
 from .findings import Findings
 
 MOST_SUBJECTS = 5000
@@ -57,7 +57,8 @@ def series_to_draw(findings: Findings, subjects: np.ndarray, level: float) -> di
             "notes": [note for note in notes if note],
         }
     panels = [{"name": one.title, "log": one.estimate(drawn).scale.logarithmic} for one in outputs]
-    return {"outputs": panels, "subjects": each}
+    marks = list(breaks(result, np.nanmin(times), np.nanmax(times)).items())
+    return {"outputs": panels, "breaks": marks, "subjects": each}
 
 
 def _thinned(values: np.ndarray, most: int) -> np.ndarray:

@@ -19,12 +19,13 @@ from .study import FORMAT
 
 EXAMPLES = (*DESIGNS, "relapse", "sparse")
 _SEED = 1  # whose hepatitis C patient relapses
+_IN_THE_BALANCE = 6  # whose patient comes near the threshold of cure
 
 
 def example_data(name: str) -> Data:
     """Simulated readings to go with `example_study`."""
     if name == "relapse":
-        return (whole := example_data("hcv"))._first_rows(int(np.sum(whole.times <= 336)))
+        return (whole := twin("hcv", key=_IN_THE_BALANCE).data)._first_rows(int(np.sum(whole.times <= 336)))
     if name != "sparse":
         return twin(name, key=_SEED).data
     rates = {"prey": {"prey": 1.1, "prey*predator": -0.4}, "predator": {"predator": -0.4, "prey*predator": 0.1}}

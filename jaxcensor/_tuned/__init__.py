@@ -9,6 +9,8 @@
 
 `python -m benchmarks tuned` measures each with and without, in one run. These are from JAX 0.10 on two cores.
 
+`Tiered` shortens the wait for compiling; `python -m benchmarks waiting` measures that.
+
 `JAXCENSOR_PLAIN=1` turns them all off. On an accelerator only `while_loop` is used.
 """
 

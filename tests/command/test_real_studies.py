@@ -14,8 +14,7 @@ from jaxcensor._study import load_study, read_data
 STUDIES = Path(__file__).parents[2] / "studies"
 
 
-def test_all_of_actg315_shares_one_compilation(run, shared, monkeypatch, caplog):
-    monkeypatch.setattr("jaxcensor._report.pictures.MOST_SECTIONS", 2)
+def test_all_of_actg315_shares_one_compilation(run, shared, caplog):
     with jax.log_compiles():
         run("filter", STUDIES / "actg315.toml", shared / "data" / "actg315.csv", "--out", "out")
     assert sum(record.getMessage().startswith("Compiling") for record in caplog.records) <= 2
@@ -45,7 +44,6 @@ def test_every_subject_is_finite_and_near_its_readings(shared, name, file, verb,
 
 
 def test_phenobarbital_matches_its_exact_fit_from_its_study_file(run, shared, monkeypatch):
-    monkeypatch.setattr("jaxcensor._report.pictures.MOST_SECTIONS", 2)
     monkeypatch.setattr("jaxcensor._fitting.cohort._REPLICATES", 20)
     assert "(sampled)" in run("fit", STUDIES / "pheno.toml", shared / "data" / "pheno_sd.csv", "--out", "out").out
     table, exact = pd.read_csv("out/fit.csv", index_col="name"), phenobarbital(shared).exact
