@@ -57,7 +57,7 @@ def test_readings_are_drawn_at_their_limits_in_natural_units(system, result):
     assert len(times) > 100 and after_dose > 5  # which lies between two rows
     prior, posterior = (line.get_xydata() for line in figure.axes[1].lines)
     peaks = [line[np.argmax(line[:, 1]), 0] for line in (prior, posterior)]
-    assert peaks == pytest.approx([system.model.rate, result.parameters["rate"].median[-1]], rel=0.05)
+    assert peaks == pytest.approx([float(system.model.rate), result.parameters["rate"].median[-1]], rel=0.05)
     assert {"dose", "feedback", "limit", "between limits", "prior"} <= {
         text.get_text() for text in figure.legends[0].texts
     }

@@ -156,3 +156,15 @@ def test_a_sample_at_a_repeated_dose_is_a_trough(run, case):
     run("filter", *case(doses, "time,y,feedback\n2.1,,0\n2.2,100,0\n"))
     trough = pd.read_csv("out/estimates.csv").query("name == 'x'")["median"].iloc[0]
     assert trough == pytest.approx(155.1 + 100 * np.exp(-0.5 * 2.1), abs=0.1)  # the doses, and what was there at first
+
+
+def test_a_study_gives_steady_states_rates_and_resets(load):
+    doses = [
+        '{ time = 0, amount = 6, state = "central", rate = 3, every = 12, steady_state = 1 }',
+        '{ time = 30, amount = 5, state = "depot", reset = true }',
+    ]
+    assert list(load(f'doses = [{", ".join(doses)}]\n[model]\nname = "pk"').treatment.doses) == [
+        jc.Dose(0, 6, "central", rate=3, steady_state=1, interval=12),
+        jc.Dose.reset(30),
+        jc.Dose(30, 5, "depot"),
+    ]

@@ -111,7 +111,7 @@ def test_occasions_follow_each_other_with_a_reset_between(table):
     assert data.times.tolist() == [2, 5] and data.inputs["WT"].times.tolist() == [-INF, 3]
     assert doses(data) == [(0, 100, "1", 0, 0), (3, 0, "", 0, 0), (4, 50, "1", 0, 0)]
     for lines in ("0,1,1/24.1,2,1/24,3,2/48,4,2", "0,1,screening/0,2,treated/7,3,treated"):
-        assert table(f"TIME,DV,OCC/{lines}").doses == ()
+        assert table("ID,TIME,DV,OCC/1," + lines.replace("/", "/1,"))["1"].doses == ()
 
 
 def test_rows_at_one_time_keep_their_own_inputs(table):

@@ -1,0 +1,44 @@
+"""Programs that a command keeps on disk."""
+
+import numpy as np
+import pytest
+
+import jaxcensor as jc
+from jaxcensor._jobs import compiled
+from jaxcensor._tuned import kept
+
+HIDDEN = {"rate": 1.0, "lag": 0.0}
+
+
+class Loss(jc.Model):
+    states = {"x": jc.Identity()}
+    outputs = {"y": jc.Identity()}
+
+    def dynamics(self, t, x, u):
+        return {"x": -HIDDEN["rate"] * x.x}
+
+    def observe(self, t, x, u):
+        return {"y": x.x}
+
+    def dose_timing(self, amount, state, u):
+        return {"lag": HIDDEN["lag"]}
+
+
+def test_a_kept_program_is_used_only_while_it_is_whole_and_the_model_is_the_same(tmp_path, monkeypatch):
+    built, build = [], kept._built
+    monkeypatch.setattr(kept, "_built", lambda *arguments: built.append(1) or build(*arguments))
+    system = jc.System(Loss(), initial={"x": jc.Prior(0, sd=0)}, observation_sd={"y": 1})
+    data = jc.Data([2.0], {"y": [1.0]}, doses=[jc.Dose(0.5, 1.0, "x")])
+
+    def compilations_after(**changes):
+        for name, value in changes.items():
+            monkeypatch.setitem(HIDDEN, name, value)
+        monkeypatch.setattr(compiled._call, "store", kept.Store(tmp_path))  # as a new process has
+        exact = np.exp(-HIDDEN["rate"] * (1.5 - HIDDEN["lag"]))
+        assert jc.filter(system, data).states["x"].mean[0] == pytest.approx(exact, rel=1e-5)
+        return len(built)
+
+    assert [compilations_after(), compilations_after()] == [1, 1]
+    (program,) = tmp_path.glob("*.program")
+    program.write_bytes(program.read_bytes()[:-9])
+    assert [compilations_after(), compilations_after(rate=2.0), compilations_after(lag=0.5)] == [2, 3, 4]
