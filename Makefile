@@ -7,7 +7,7 @@ EMITTERS = $(if $(wildcard .venv/lib/*/site-packages/jax-0.10.*),--xla_cpu_use_f
 COMPILE = JAX_COMPILATION_CACHE_DIR="$(CURDIR)/.cache/jax" \
 	XLA_FLAGS="--xla_backend_extra_options=xla_cpu_disable_loop_unrolling $(EMITTERS)" OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-plain lint docs notebooks benchmarks
+.PHONY: demo quick test test-all test-plain lint docs examples notebooks benchmarks
 
 demo: .venv/with-
 	rm -rf demo
@@ -15,7 +15,14 @@ demo: .venv/with-
 	$(BIN)/jaxcensor sample demo/case/study.toml demo/case/data.csv --out demo/out --compare
 	@echo "A simulated patient under the limit, and the chance of a rebound: open demo/out/report.html"
 
+quick: .venv/with-test
+	$(COMPILE) $(BIN)/pytest -n 2 --dist worksteal -m "not slow" \
+		-k "readers or test_refusals or test_interface or (quick and (test_filter or test_smooth or test_sample))"
+
 test: .venv/with-test
+	$(COMPILE) $(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-all: .venv/with-test
 	$(COMPILE) $(BIN)/pytest -n 2 --dist worksteal
 
 # With our own JAX primitives and rewriting turned off.
@@ -30,6 +37,10 @@ lint: .venv/with-dev
 
 docs: .venv/with-dev
 	$(BIN)/mkdocs build --strict
+
+# The Python in the README and the manual.
+examples: .venv/with-test
+	$(COMPILE) $(BIN)/pytest -m slow tests/test_interface.py
 
 # In reverse, so that the slowest, tuning, starts first.
 notebooks: .venv/with-dev

@@ -6,19 +6,23 @@ import jax
 import matplotlib
 import pytest
 
+from jaxcensor._tuned import tiers
+
 ROOT = Path(__file__).parents[1]
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 jax.config.update("jax_disable_most_optimizations", True)  # compiling takes a third less time, and running more
+tiers._PATIENCE = float("inf")  # with optimisations off, compiling again would gain nothing
 matplotlib.use("Agg")
 gc.set_threshold(200_000, 50, 1000)  # tracing leaves millions of lasting objects, and sweeping them is slow
 
 
 @pytest.fixture
-def optimised():
+def optimised(monkeypatch):
     """For a test that spends longer running than compiling."""
+    monkeypatch.setattr(tiers, "_PATIENCE", 3.0)
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

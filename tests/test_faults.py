@@ -89,6 +89,7 @@ LAGGED = jc.Data(DAYS, {"y": 10 - np.maximum(DAYS - 2.6, 0)})
     ],
     ids=lambda x: getattr(x, "__name__", label(x)),
 )
+@pytest.mark.slow
 def test_a_break_has_its_derivative_on_a_row_on_t0_and_on_another_break(verb, method, mode):
     @jax.jit
     @mode
@@ -138,6 +139,7 @@ DOSED, PLAIN = known(Dosed(rate=0.1)), {"w": 1.0, "push": 0.0}
 
 
 @pytest.mark.parametrize("verb", ["filter", "smooth", "forecast", "simulate"])
+@pytest.mark.slow
 def test_doses_and_switches_have_their_derivatives_on_a_row(verb):
     def level(point):
         dose, switch, nothing, duration, infusion = point
@@ -183,6 +185,7 @@ class Forced(Resting):
 
 
 @pytest.mark.parametrize(("verb", "method"), EVERY_WAY[:-1], ids=lambda x: x if isinstance(x, str) else label(x))
+@pytest.mark.slow
 def test_a_state_at_rest_has_its_derivative(verb, method):
     mode = jax.grad if verb == "simulate" else jax.jacfwd
     slope = mode(lambda source: final(known(Resting(source=source), x=5.0), 30.0, verb, method))(10.0)
@@ -338,12 +341,14 @@ class Rooted(Response):
 
 
 @every_way
+@pytest.mark.slow
 def test_an_infinite_slope_at_zero_is_no_failure(verb, method):
     system = known(Response(), track={"k": jc.Prior(sd=1e-4)}, r=10.0)
     assert final(system, 24.0, verb, method, doses=[jc.Dose(0, 100, "gut")]) == pytest.approx(9.448, abs=1e-3)
 
 
 @pytest.mark.parametrize("kind", [Response, Inverted, Rooted], ids=lambda kind: kind.__name__)
+@pytest.mark.slow
 def test_derivatives_pass_an_infinite_slope_before_the_first_dose(kind):
     def response(point):
         system = known(kind(half=point[0], hill=point[1]), track={"k": jc.Prior(point[2], sd=0.2)}, r=10.0)
@@ -357,6 +362,7 @@ def test_derivatives_pass_an_infinite_slope_before_the_first_dose(kind):
 
 
 @every_method
+@pytest.mark.slow
 def test_a_planned_switch_reaches_a_planned_dose_at_the_last_row(method):
     past, options = jc.Data([10.0], {"y": [0.0]}, inputs=PLAIN), {"method": method, "key": 0}
     for w, dose in [(jc.Steps([10], [2.0]), jc.Dose(10, 100, "x")), (2.0, jc.Dose(10, 100, "x", position=0))]:

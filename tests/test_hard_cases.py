@@ -261,6 +261,7 @@ for low, high in zip(single, [jc.smooth(ou(), CENSORED), jc.filter(jc.models.hcv
 """
 
 
+@pytest.mark.slow
 def test_float32_warns_once_and_is_within_a_hundredth_of_an_sd(pytestconfig):
     done = subprocess.run([sys.executable, "-c", FLOAT32], capture_output=True, text=True, cwd=pytestconfig.rootpath)
     assert done.returncode == 0, done.stderr

@@ -166,6 +166,7 @@ def test_the_ekf_warns_that_it_cannot_time_a_break():
 
 
 @pytest.mark.parametrize("name", ["pk", "influenza"])
+@pytest.mark.slow
 def test_sigma_points_start_from_states_that_are_exactly_zero(name):
     system, data = getattr(jc.models, name)(), jc.models.twin(name, key=0).data
     extended, unscented = (jc.filter(system, data, method=method) for method in (jc.EKF(), jc.UKF()))
@@ -174,6 +175,7 @@ def test_sigma_points_start_from_states_that_are_exactly_zero(name):
     assert unscented.steps < 2 * extended.steps
 
 
+@pytest.mark.slow
 def test_matched_moments_survive_a_long_censored_stretch():
     system, data = jc.models.hiv(), jc.models.twin("hiv", key=0).data
     matched = jc.filter(system, data, method=jc.GHF(max_steps=3000))

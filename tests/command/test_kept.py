@@ -1,11 +1,11 @@
-"""Programs that a command keeps on disk."""
+"""How programs are compiled, and kept on disk for a command."""
 
 import numpy as np
 import pytest
 
 import jaxcensor as jc
 from jaxcensor._jobs import compiled
-from jaxcensor._tuned import kept
+from jaxcensor._tuned import kept, tiers
 
 HIDDEN = {"rate": 1.0, "lag": 0.0}
 
@@ -42,3 +42,11 @@ def test_a_kept_program_is_used_only_while_it_is_whole_and_the_model_is_the_same
     (program,) = tmp_path.glob("*.program")
     program.write_bytes(program.read_bytes()[:-9])
     assert [compilations_after(), compilations_after(rate=2.0), compilations_after(lag=0.5)] == [2, 3, 4]
+
+
+def test_small_work_is_compiled_well_once_it_has_recurred(monkeypatch):
+    doubled, used = tiers.Tiered(lambda x: 2 * x), []
+    monkeypatch.setattr(tiers, "_PATIENCE", 0.0)
+    monkeypatch.setattr(doubled, "well", lambda x, well=doubled.well: used.append(x) or well(x))
+    assert [doubled(np.array(x), small="same", wide=False, name=None) for x in range(4)] == [0, 2, 4, 6]
+    assert used == [2, 3]  # the first call compiled, so only the second was charged

@@ -31,6 +31,7 @@ def test_all_of_actg315_shares_one_compilation(run, shared, caplog):
         ("warfarin", "warfarin", jc.filter, 32, 32),
     ],
 )
+@pytest.mark.slow
 def test_every_subject_is_finite_and_near_its_readings(shared, name, file, verb, subjects, doses):
     study = load_study(STUDIES / f"{name}.toml")
     data, explanation = read_data(study, shared / "data" / f"{file}.csv")
