@@ -6,8 +6,8 @@ import numpy as np
 
 import jaxcensor as jc
 
-from .measure import table
-from .references import SHARED, actg315, distance, ou, ou_reference
+from .measure import SHARED, table
+from .references import actg315, distance, ou, ou_reference
 
 
 def linear() -> Iterator[tuple]:

@@ -11,9 +11,8 @@ import numpy as np
 
 import jaxcensor as jc
 
-from .measure import in_child, seconds, table
+from .measure import SHARED, in_child, seconds, table
 from .populations import COHORTS, theophylline
-from .references import SHARED
 from .twins import covers
 
 STUDIES, COMPARED = 100, 25  # the other fits take the first few
@@ -59,6 +58,12 @@ def coverage(way: str) -> tuple:
 def cold_fit() -> float:
     known = theophylline(SHARED)
     return seconds(lambda: jc.fit(known.start, known.data, free=list(known.exact)).log_likelihood)[0]
+
+
+def cold_verb(verb: str) -> float:
+    ready, data = jc.models.pk(clearance=2.8, volume=32, absorption=1.5), theophylline(SHARED).data[0]
+    keywords = {"iterations": 5} if verb == "smooth" else {}
+    return seconds(lambda: getattr(jc, verb)(ready, data, **keywords).log_likelihood)[0]
 
 
 def cold_solve() -> float:

@@ -7,8 +7,8 @@ import numpy as np
 
 import jaxcensor as jc
 
-from .measure import in_child, seconds, table
-from .references import LONG_RUNS, SHARED, actg315, baccam, distance, long_run
+from .measure import SHARED, in_child, seconds, table
+from .references import LONG_RUNS, actg315, baccam, distance, long_run
 
 CONSTANTS = ("beta", "delta", "p", "V0")
 

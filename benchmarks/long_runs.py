@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxcensor as jc
 
-from .measure import table
-from .references import LONG_RUNS, SHARED, acute, errors, long_run
+from .measure import SHARED, table
+from .references import LONG_RUNS, acute, errors, long_run
 from .twins import COUNT, covers
 
 _SMOOTHED = 25  # twins, since each takes many passes

@@ -11,6 +11,8 @@ from typing import Any
 
 import jax
 
+SHARED = Path(os.environ.get("JAXCENSOR_SHARED", "../shared"))
+
 
 def seconds(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()

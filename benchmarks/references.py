@@ -1,6 +1,5 @@
 """The problems whose exact answers are in the reference folder. The tests use them too."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +7,6 @@ import pandas as pd
 from jax import Array
 
 import jaxcensor as jc
-
-SHARED = Path(os.environ.get("JAXCENSOR_SHARED", "../shared"))
 
 
 class Decay(jc.Model):

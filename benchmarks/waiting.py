@@ -19,18 +19,10 @@ import numpy as np
 import jaxcensor as jc
 
 from . import banks
-from .measure import in_child, race, seconds, table
-from .populations import theophylline
-from .references import SHARED
+from .measure import SHARED, in_child, race, seconds, table
 
 ROOT, FIRST_RELEASE = Path(__file__).parents[1], "47e465d"
 _SUBJECTS = 256
-
-
-def first_call(verb: str) -> float:
-    ready, data = jc.models.pk(clearance=2.8, volume=32, absorption=1.5), theophylline(SHARED).data[0]
-    keywords = {"iterations": 5} if verb == "smooth" else {}
-    return seconds(lambda: getattr(jc, verb)(ready, data, **keywords).log_likelihood)[0]
 
 
 def gradient(readings: dict[str, list[float]], censored: bool) -> list[float]:
@@ -87,7 +79,7 @@ def beside(first: Path) -> Iterator[tuple]:
 
 def from_cold() -> Iterator[tuple]:
     calls = {"Diffrax": ("cohorts", "cold_solve")} | {
-        verb: ("waiting", "first_call", verb) for verb in ("filter", "smooth")
+        verb: ("cohorts", "cold_verb", verb) for verb in ("filter", "smooth")
     }
     times = np.min([[in_child(*call)[0] for call in calls.values()] for _ in range(2)], axis=0)
     return zip(calls, times, times / times[0])
