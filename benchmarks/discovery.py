@@ -86,8 +86,9 @@ def prediction() -> Iterator[tuple]:
         yield title, *errors(jc.filter(found.system, data)), time
     time, found = seconds(lambda: jc.discover(system, data, online=True))
     yield "`online=True`", *errors(found.result), time
-    for skipped in (5, 10, 20):
-        yield f"The same, without its first {skipped} rows", *errors(found.result, skipped), ""
+    yield "The same, without its first 10 rows", *errors(found.result, 10), ""
+    time, again = seconds(lambda: jc.discover(found.system, data, online=True))
+    yield "A second pass, from the first one's coefficients", *errors(again.result), time
     yield (
         "The first step from zero coefficients, alone",
         *(abs(y[1] - y[0]) / len(y) ** 0.5 for y in readings.values()),
