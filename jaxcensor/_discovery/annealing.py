@@ -17,6 +17,7 @@ from .sparse_model import hidden_states
 _MOST_STARTS, _MOST_EXCHANGED, _FINEST = 8, 24, 8
 _CAUTION = 0.2  # on the width of the prior, until the terms are chosen
 _MOST_WORK = 2500  # terms times starts, beyond which there are fewer starts
+_MOST_SLOPES = 2e6  # elements of the path times terms, beyond which exchanging them would take many minutes
 
 
 class _Scored(NamedTuple):
@@ -135,7 +136,8 @@ class _Search:
         return found.misfit < readings + 5 * np.sqrt(2 * readings)
 
     def improved(self, posterior: Posterior, best: _Scored) -> tuple[_Scored, dict[int, float]]:
-        return self.exchanged(posterior, best) if self.choose and len(best.terms) <= _MOST_EXCHANGED else (best, {})
+        cheap = len(best.terms) <= _MOST_EXCHANGED and best.guess.path.size * len(self.everything) <= _MOST_SLOPES
+        return self.exchanged(posterior, best) if self.choose and cheap else (best, {})
 
     def from_starts(self) -> tuple[_Scored, dict[int, float]]:
         """The best of several, stopping once two agree on equations that fit."""
@@ -181,9 +183,8 @@ class _Search:
             best, margins = self.improved(
                 self.posterior(self.least), self.reselected(self.posterior(self.least), best, 4)
             )
-        posterior = self.posterior(
-            0.2 * self.least
-        )  # with any less, eliminating the path would lose the evidence to rounding
+        # With any less noise, eliminating the path would lose the evidence to rounding.
+        posterior = self.posterior(0.2 * self.least)
         return self.fitted(posterior, best.guess, 60, enough=0.02), margins, posterior
 
 
