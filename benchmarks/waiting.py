@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -40,6 +41,7 @@ def gradient(readings: dict[str, list[float]], censored: bool) -> list[float]:
 
 
 def share_of_a_run() -> float:
+    warnings.simplefilter("ignore")  # the start is poor on purpose
     system, data = banks.poor_start(), banks.truth(0, _SUBJECTS).data
     run = partial(jc.filter, system, progress=False)
     batch = race({"batch": lambda: run(data).log_likelihood}, rounds=2)["batch"]
