@@ -38,15 +38,15 @@ def fine_times(system: System, data: Data, count: int = 160) -> np.ndarray:
     times, grids = np.atleast_2d(data.times), []
     doses = np.concatenate([times[:, :0], *(np.atleast_2d(table.time) for table in data._doses.values())], axis=1)
     doses = np.sort(doses, axis=1)[:, : min(int(np.isfinite(doses).sum(1).max()), count // 6)]
-    free = count - 2 * doses.shape[1] - (sides := min(times.shape[1], count // 3))
+    free = count - 2 * doses.shape[1] - (sides := min(2 * times.shape[1], count // 2))
     for start, own, jumps in zip(np.atleast_1d(start_time(system, data)), times, doses):
         knots = np.append(start, own[~np.isnan(own)])
         dense, hair = (
             np.interp(np.linspace(0, len(knots) - 1, free // 2), np.arange(len(knots)), knots),
             1e-6 * np.ptp(knots),
         )
-        even, before = np.linspace(start, knots[-1], free - free // 2), np.resize(knots[1:], sides) - hair
-        grids.append(np.sort(np.clip(np.concatenate([dense, even, before, jumps, jumps + hair]), start, knots[-1])))
+        even, rows = np.linspace(start, knots[-1], free - free // 2), np.resize(knots[1:, None] - [hair, 0], sides)
+        grids.append(np.sort(np.clip(np.concatenate([dense, even, rows, jumps, jumps + hair]), start, knots[-1])))
     return np.reshape(grids, (*data.times.shape[:-1], -1))
 
 

@@ -21,7 +21,7 @@ def describe_readings(explanation: Explanation) -> list[str]:
         total = one.measured + one.below + one.above + one.between
         kinds = [(one.below, "under", one.below_limits), (one.above, "over", one.above_limits)]
         parts = [
-            f"{count} {side} {f'the limit of {show(limits[0])}' if len(limits) == 1 else 'a limit'}"
+            f"{count:,} {side} {f'the limit of {show(limits[0])}' if len(limits) == 1 else 'a limit'}"
             for count, side, limits in kinds
             if count
         ]
