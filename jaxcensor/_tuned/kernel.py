@@ -172,8 +172,9 @@ def _batch(args: Flat, axes: Flat, *, function: FlatFunction, shapes: Any) -> tu
     return lax.map(lambda values: one(*values), [jnp.moveaxis(args[i], axes[i], 0) for i in mapped]), [0] * len(shapes)
 
 
-def _pruned(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """Without the results that nothing uses, which XLA could not take out of a kernel."""
+    equation = rest[-1]  # newer JAX passes which inputs are live before it
     if all(used) or not any(used):
         return [any(used)] * len(equation.invars), equation if any(used) else None
     closed = jax.make_jaxpr(equation.params["function"])(*(_placeholder(one.aval) for one in equation.invars))
