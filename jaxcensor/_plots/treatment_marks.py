@@ -34,7 +34,7 @@ def breaks(result: Result, start: float, stop: float) -> dict[float, str]:
     """The model's breaks within the span, if their times are certain, each named after the parameter that sets it."""
     if result._origin is None or not isinstance(system := result._origin.systems, System):
         return {}
-    times = [time for time in np.ravel(system.model.breaks()).tolist() if start < time <= stop]
+    times = [time for time in np.asarray(system.model.breaks(), float).ravel().tolist() if start < time <= stop]
     if not 0 < len(times) <= _MOST_SWITCHES or system.covariates or Problem(system).tracks_a_break():
         return {}
     values = {name: getattr(system.model, name) for name in parameter_scales(system.model)}
