@@ -87,8 +87,6 @@ def prediction() -> Iterator[tuple]:
     time, found = seconds(lambda: jc.discover(system, data, online=True))
     yield "`online=True`", *errors(found.result), time
     yield "The same, without its first 10 rows", *errors(found.result, 10), ""
-    time, again = seconds(lambda: jc.discover(found.system, data, online=True))
-    yield "A second pass, from the first one's coefficients", *errors(again.result), time
     yield (
         "The first step from zero coefficients, alone",
         *(abs(y[1] - y[0]) / len(y) ** 0.5 for y in readings.values()),
