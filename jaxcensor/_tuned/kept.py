@@ -3,6 +3,7 @@
 JAX's own cache is keyed on the traced program, and tracing ours takes longer than running it.
 """
 
+import collections
 import contextlib
 import hashlib
 import os
@@ -23,6 +24,8 @@ from jax.experimental import serialize_executable
 from .._base.errors import warnings_issued
 
 _Program = tuple[Callable[..., list[Any]], Any]  # on flat arrays, and the structure of its results
+_HIT, _events = "/jax/compilation_cache/cache_hits", collections.Counter[str]()
+jax.monitoring.register_event_listener(lambda event, **_: _events.update([event]))
 
 
 class Store:
@@ -74,8 +77,12 @@ def _built(function: Callable[[list[Any]], Any], leaves: list[Any], options: dic
         structures.append(structure)
         return results
 
-    program = jax.jit(flat).lower(leaves).compile(options)
-    if path is not None and warnings_issued() == before:  # or a later run would not repeat the warning
+    # A program that came from JAX's cache is saved without its machine code. Under a name of its own, it seldom does.
+    flat.__name__ = f"kept_{hashlib.sha256(str(path).encode()).hexdigest()[:16]}"
+    lowered, hits = jax.jit(flat).lower(leaves), _events[_HIT]
+    program = lowered.compile(options)
+    # After a warning it is not kept, or a later run would not repeat the warning.
+    if path is not None and _events[_HIT] == hits and warnings_issued() == before:
         with contextlib.suppress(Exception):  # a full disk, or a model that calls back to Python
             content, scratch = (
                 pickle.dumps((serialize_executable.serialize(program), structures[0])),

@@ -1,5 +1,7 @@
 """How programs are compiled, and kept on disk for a command."""
 
+import uuid
+
 import numpy as np
 import pytest
 
@@ -25,6 +27,7 @@ class Loss(jc.Model):
 
 
 def test_a_kept_program_is_used_only_while_it_is_whole_and_the_model_is_the_same(tmp_path, monkeypatch):
+    (tmp_path := tmp_path / uuid.uuid4().hex).mkdir()  # which JAX's cache has never met
     built, build = [], kept._built
     monkeypatch.setattr(kept, "_built", lambda *arguments: built.append(1) or build(*arguments))
     system = jc.System(Loss(), initial={"x": jc.Prior(0, sd=0)}, observation_sd={"y": 1})
@@ -41,7 +44,9 @@ def test_a_kept_program_is_used_only_while_it_is_whole_and_the_model_is_the_same
     assert [compilations_after(), compilations_after()] == [1, 1]
     (program,) = tmp_path.glob("*.program")
     program.write_bytes(program.read_bytes()[:-9])
-    assert [compilations_after(), compilations_after(rate=2.0), compilations_after(lag=0.5)] == [2, 3, 4]
+    assert compilations_after() == 2
+    count = compilations_after()  # which is still right, though the last came from JAX's cache
+    assert [compilations_after(rate=2.0), compilations_after(lag=0.5)] == [count + 1, count + 2]
 
 
 def test_small_work_is_compiled_well_once_it_has_recurred(monkeypatch):
