@@ -70,6 +70,11 @@ class Quantity:
         return np.asarray(array, dtype=float)[..., *(self.index or ())]
 
 
+def scalar_outputs(result: Result) -> list[Quantity]:
+    """The outputs that are drawn as one curve each."""
+    return [one for one in choose(result, None) if one.group == "outputs" and one.index is not None]
+
+
 def constants(result: Result) -> list[Quantity]:
     return [one for one in choose(result, None) if one.is_constant(result)]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._description.results import Result
-from .._plots.quantities import Quantity, choose, constants
+from .._plots.quantities import Quantity, constants, scalar_outputs
 from .._readers import Explanation
 from .text_tables import Table, percent, show
 
@@ -34,9 +34,7 @@ def describe_readings(explanation: Explanation) -> list[str]:
 def describe_outputs(result: Result, level: float) -> list[str]:
     """Where one series stands at its last time, and which side of its last limit."""
     lines = []
-    for quantity in [one for one in choose(result, None) if one.group == "outputs" and one.index is not None][
-        :_MOST_SENTENCES
-    ]:
+    for quantity in scalar_outputs(result)[:_MOST_SENTENCES]:
         final = quantity.final(result)
         lower, upper = (show(end, 3) for end in final.interval(level))
         line = f"At time {result.times[-1]:g}, {quantity.title} is about {show(final.median, 3)}"
@@ -91,9 +89,7 @@ def parameters_table(result: Result, level: float) -> Table | None:
 
 def headline(result: Result, level: float) -> dict[str, str]:
     """The parameters, and for one series the outputs at its last time."""
-    outputs = [
-        one for one in choose(result, None) if one.group == "outputs" and one.index is not None and not result.subjects
-    ]
+    outputs = [] if result.subjects else scalar_outputs(result)
     found = {
         f"{one.title} at time {result.times[-1]:g}": estimate_text(one, result, level)
         for one in outputs[:_MOST_SENTENCES]

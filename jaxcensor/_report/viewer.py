@@ -10,7 +10,7 @@ import numpy as np
 from .._description.doses import dosed_states
 from .._description.doubting import Doubts
 from .._description.failure import describe_failure
-from .._plots.quantities import choose
+from .._plots.quantities import scalar_outputs
 from .._plots.treatment_marks import breaks, spells
 from .findings import Findings
 
@@ -26,7 +26,7 @@ def shown_subjects(status: list[str]) -> np.ndarray:
 def series_to_draw(findings: Findings, subjects: np.ndarray, level: float) -> dict[str, Any]:
     drawn, result = findings.drawn, findings.result
     runs = [run for run in (findings.history, drawn) if run is not None]
-    outputs = [one for one in choose(drawn, None) if one.group == "outputs" and one.index is not None][:_MOST_OUTPUTS]
+    outputs = scalar_outputs(drawn)[:_MOST_OUTPUTS]
     most = int(np.clip(_POINTS / len(subjects) / max(len(outputs), 1), 40, 1000))
     times = np.concatenate([np.atleast_2d(run.times) for run in runs], axis=1)
     curves = [
