@@ -14,13 +14,14 @@
 `JAXCENSOR_PLAIN=1` turns them all off. On an accelerator only `while_loop` is used.
 """
 
-from .fusion import fusable, fused, matmul, uses_cpu_kernels
+from .fusion import computed_once, fusable, fused, matmul, uses_cpu_kernels
 from .linear_map import switched_off
 from .loop import recomputed, select, while_loop, zeros_like_result
 from .tiers import Tiered
 
 __all__ = [
     "Tiered",
+    "computed_once",
     "fusable",
     "fused",
     "matmul",

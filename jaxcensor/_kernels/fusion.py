@@ -107,12 +107,19 @@ def fusable(function: Callable[[], Any]) -> Any:
     return rewritten(function, (_LIBRARY_SUM - 1) // lanes)
 
 
+def computed_once(value: Any) -> Any:
+    """`value`. Within `fused` it is stored, where XLA would compute it again for each element that reads it."""
+    return _stored_p.bind(value) if _lanes.get() and not FUSES_UNASKED else value
+
+
 def _inlines(jaxpr: Any) -> bool:
     """Whether XLA can emit every operation inside one kernel."""
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         shapes = [variable.aval for variable in equation.invars]
         if equation.primitive is linear_p:
             inner = [jax.make_jaxpr(functools.partial(apply_linear, **equation.params))(*map(_placeholder, shapes))]
+        elif equation.primitive is _stored_p:
+            inner = []
         elif equation.primitive.name not in _INLINE or _needs_library(equation):
             return False
         else:
@@ -230,3 +237,16 @@ mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_kernel, multiple_results=Tr
 ad.primitive_jvps[_kernel_p] = _jvp
 batching.primitive_batchers[_kernel_p] = _batch
 partial_eval.dce_rules[_kernel_p] = _eliminate_dead_outputs
+
+
+def _through_a_call(value: Any) -> Any:
+    """XLA fuses nothing across a call that it may not inline. It removes an optimization barrier before it fuses."""
+    return set_xla_metadata(jax.jit(lambda same: same)(value), inlineable="false")
+
+
+_stored_p = Primitive("jaxcensor_stored")
+_stored_p.def_impl(lambda value: value)
+_stored_p.def_abstract_eval(lambda shape: shape)
+mlir.register_lowering(_stored_p, mlir.lower_fun(_through_a_call, multiple_results=False))
+ad.defjvp(_stored_p, lambda tangent, _: tangent)
+batching.defvectorized(_stored_p)

@@ -31,7 +31,8 @@ Field = Callable[[Array, Solution], Solution]  # (time since the interval began,
 _MIN_TOLERANCE = 100  # times the float type's epsilon; a tighter one would be measuring rounding
 _DECAY_FLOOR = 1e-3  # a state that decays below this share of its starting value is held to an absolute error
 _MIN_FIRST_STEP = 1e-12  # of an interval, as the step passed on to the next
-_SLIVER = 1e-6  # an interval shorter than this share of a step says nothing of the step that the next can take
+# A step grows at most tenfold, so an interval under this share of one says nothing of the step that the next can take.
+_SLIVER = 0.1
 _ROOT_TOLERANCE = 0.1  # of an implicit solver's Newton iteration, in units of the step's acceptable error
 
 

@@ -107,6 +107,18 @@ class _PiecewiseParabola(Simulator):
     def advance(  # pyright: ignore
         self, progress: _Progress, over: Interval, noise: Noise, step: Array
     ) -> tuple[_Progress, SolverStats, None]:
+        if self.target is None:
+            return *self._follow(progress, over, step), None
+
+        def skip() -> tuple[_Progress, SolverStats]:
+            return progress, _unstarted(step)
+
+        # Where the path is known at the events, the intervals before the window need no solving.
+        progress, stats = lax.cond(self.end > self.query.start, lambda: self._follow(progress, over, step), skip)
+        return progress._replace(cloud=self.target[:, None]), stats, None
+
+    def _follow(self, progress: _Progress, over: Interval, step: Array) -> tuple[_Progress, SolverStats]:
+        """Across the interval, piece by piece."""
         zero = jnp.zeros(())
         increment = 0 * progress.cloud  # what the noise adds over the interval
         if self.target is not None:
@@ -117,11 +129,9 @@ class _PiecewiseParabola(Simulator):
             elapsed, _, stats = carry
             return (elapsed < over.duration) & (stats.failure == Failure.NONE)
 
-        first = (zero, progress, SolverStats(jnp.int32(Failure.NONE), step, zero, jnp.int32(0)))
+        first = (zero, progress, _unstarted(step))
         _, progress, stats = lax.while_loop(running, lambda carry: self._attempt(over, increment, *carry), first)
-        if self.target is not None:
-            progress = progress._replace(cloud=self.target[:, None])
-        return progress, stats, None
+        return progress, stats
 
     def _attempt(
         self, over: Interval, increment: Cloud, begin: Array, progress: _Progress, stats: SolverStats
@@ -176,6 +186,10 @@ class _PiecewiseParabola(Simulator):
         is_inside = (self.end == query.stop) | ((self.end > query.start) & (self.end < query.stop))
         progress = progress._replace(functionals=select(is_inside, counted, progress.functionals))
         return RowUpdate(progress, NO_SUMMARY, zero, zero, noise, jnp.int32(Failure.NONE))
+
+
+def _unstarted(step: Array) -> SolverStats:
+    return SolverStats(jnp.int32(Failure.NONE), step, jnp.zeros(()), jnp.int32(0))
 
 
 def _growth(sag: Array, steps: Array) -> Array:
