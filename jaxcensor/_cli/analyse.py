@@ -20,6 +20,7 @@ from .._results.results import Result, describe_failures
 from .._study import Study, load_study, read_data, with_treatment
 from .._study.report_table import with_clock
 from .._validation.errors import InputError, SolverError
+from .._verbs.filter import filter
 from . import terminal
 from .comparison import add_comparison
 from .discover import run_discover
@@ -76,6 +77,9 @@ def analyse(
             keywords = study.keywords | cluster_keywords
             findings = verb(study, data, keywords)
             failures = _failures(findings)
+            filtered = findings.filtered
+            if filtered is None:
+                filtered = filter(study.system, data, **keywords, covariance=False, throw=False)
             if compare:
                 add_comparison(
                     findings,
@@ -89,10 +93,10 @@ def analyse(
     findings.notes = [in_study_terms(note) for note in (*failures, *explanation.warnings, *findings.notes, *warned)]
 
     with collected_warnings(), detached():
-        residuals, residual_notes = diagnose(findings.filtered, study.labels)
+        residuals, residual_notes = diagnose(filtered, study.labels)
         findings.notes += residual_notes
         _add_summary(findings, command, explanation, study)
-        images = pictures.draw(findings, study.level, study.labels)
+        images = pictures.draw(findings, filtered, study.level, study.labels)
         report = page.render(command, command_line, study, data_path, explanation, findings, residuals, images)
         files = _estimate_files(findings, study.level) | findings.files | images | {"report.html": report}
     findings.notes += publish(out, files, [study_path, data_path])

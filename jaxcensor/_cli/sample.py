@@ -22,7 +22,6 @@ from .._runtime.planning import last_row
 from .._study import Study
 from .._study.method import solver_keywords
 from .._validation.errors import InputError
-from .._verbs.filter import filter
 from .._verbs.sample import sample
 from .decide import add_decisions
 from .quantities import derived_values
@@ -52,8 +51,7 @@ def run_sample(study: Study, data: Data, keywords: dict[str, Any]) -> Findings:
         **solver_keywords(keywords["method"]),
         **{name: keywords[name] for name in ("censoring", "client") if name in keywords},
     )
-    filtered = filter(study.system, data, **keywords, covariance=False, throw=False)
-    findings = Findings(as_result(draws), filtered, notes=summarised(draws.doubts, _MAX_DOUBTS).splitlines())
+    findings = Findings(as_result(draws), notes=summarised(draws.doubts, _MAX_DOUBTS).splitlines())
     add_decisions(findings, study, draws)
     _add_quantities(findings, study, draws)
     _add_diagnostics(findings, study, draws)
@@ -118,7 +116,7 @@ def _path_times(study: Study, data: Data) -> np.ndarray | None:
     plan = study.sample
     if plan.times is not None:
         return plan.times
-    times = fine_times(study.system, data)
+    times = fine_times(study.system, data, jumps_at_rows=False)
     hardly_finer = times.shape[-1] < _MIN_REFINEMENT * data.times.shape[-1]
     too_large = times.size * plan.draws > _MAX_PATH_POINTS
     use_rows = hardly_finer or too_large

@@ -194,7 +194,7 @@ def _advance(
 
     def stay() -> tuple[Belief, SolverStats, Affine | None]:
         failure = jnp.where(over.duration < 0, Failure.ORDER, Failure.NONE).astype(jnp.int32)
-        stats = SolverStats(failure, state.step, jnp.zeros(()), jnp.int32(0), jnp.array(False))
+        stats = SolverStats.unstarted(state.step)._replace(failure=failure)
         return state.belief, stats, estimator.identity_records(state.belief).transition
 
     if over.problem.differentiated:

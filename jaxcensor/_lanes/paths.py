@@ -109,7 +109,7 @@ class PathSolver:
 
             def flow(problem: Problem, states: Array, step: Array, *context: Array) -> tuple[Array, SolverStats]:
                 over = interval(problem, *context)  # pyright: ignore
-                stood = states[:, None], SolverStats(jnp.int32(0), step, jnp.zeros(()), jnp.int32(0))
+                stood = states[:, None], SolverStats.unstarted(step)
                 end, stats = lax.cond(
                     over.duration > 0,
                     lambda: self.method.flow(over, states[:, None], jnp.zeros(()), over.duration, step),

@@ -21,7 +21,7 @@ from .._arrays import constant, epsilon
 from .._gaussian.linalg import with_entry
 from .._kernels import uses_cpu_kernels, while_loop
 from .._validation import limits
-from .._validation.errors import InputError
+from .._validation.errors import Failure, InputError
 from .step_size import RUNNING, Control
 from .tableau import Stable5
 
@@ -44,6 +44,11 @@ class SolverStats(NamedTuple):
     reached: Array  # the time since the interval began
     steps: Array  # attempted
     coarse: Array | bool = False  # whether noise had to be added in steps too long for the dynamics
+
+    @classmethod
+    def unstarted(cls, step: Array) -> "SolverStats":
+        """Before any solving, with this `step` still to be tried."""
+        return cls(jnp.int32(Failure.NONE), step, jnp.zeros(()), jnp.int32(0), jnp.array(False))
 
     @classmethod
     def of(cls, control: Control, step: Array, length: Array) -> "SolverStats":

@@ -144,7 +144,7 @@ class MonteCarloMethod(Method):
     def _first_plan(self, step: Array) -> _Plan:
         zero = jnp.zeros(())
         return _Plan(
-            stats=SolverStats(jnp.int32(Failure.NONE), step, jnp.zeros(()), jnp.int32(0), jnp.array(False)),
+            stats=SolverStats.unstarted(step),
             index=jnp.int32(0),
             position=zero,
             remaining=zero + 1,

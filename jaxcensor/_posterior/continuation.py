@@ -73,10 +73,8 @@ class _Continuation(Simulator):
     def advance(  # pyright: ignore
         self, member: _Member, over: Interval, noise: Noise, step: Array
     ) -> tuple[_Member, SolverStats, None]:
-        no_solve = SolverStats(jnp.int32(Failure.NONE), step, jnp.zeros(()), jnp.int32(0), jnp.array(False))
-
         def recall() -> tuple[Cloud, SolverStats]:
-            return self.known.state[:, None], no_solve
+            return self.known.state[:, None], SolverStats.unstarted(step)
 
         def earlier() -> tuple[Cloud, SolverStats]:
             is_new = precedes(self.end, self.known.time)

@@ -111,7 +111,7 @@ class _PiecewiseParabola(Simulator):
             return *self._follow(progress, over, step), None
 
         def skip() -> tuple[_Progress, SolverStats]:
-            return progress, _unstarted(step)
+            return progress, SolverStats.unstarted(step)
 
         # Where the path is known at the events, the intervals before the window need no solving.
         progress, stats = lax.cond(self.end > self.query.start, lambda: self._follow(progress, over, step), skip)
@@ -129,7 +129,7 @@ class _PiecewiseParabola(Simulator):
             elapsed, _, stats = carry
             return (elapsed < over.duration) & (stats.failure == Failure.NONE)
 
-        first = (zero, progress, _unstarted(step))
+        first = (zero, progress, SolverStats.unstarted(step))
         _, progress, stats = lax.while_loop(running, lambda carry: self._attempt(over, increment, *carry), first)
         return progress, stats
 
@@ -186,10 +186,6 @@ class _PiecewiseParabola(Simulator):
         is_inside = (self.end == query.stop) | ((self.end > query.start) & (self.end < query.stop))
         progress = progress._replace(functionals=select(is_inside, counted, progress.functionals))
         return RowUpdate(progress, NO_SUMMARY, zero, zero, noise, jnp.int32(Failure.NONE))
-
-
-def _unstarted(step: Array) -> SolverStats:
-    return SolverStats(jnp.int32(Failure.NONE), step, jnp.zeros(()), jnp.int32(0))
 
 
 def _growth(sag: Array, steps: Array) -> Array:

@@ -15,7 +15,7 @@ class Findings:
     """The `result` goes to estimates.csv, and the rest are what a command adds to it."""
 
     result: Result
-    filtered: Result  # the source of residuals
+    filtered: Result | None = None  # the source of residuals, if the command has run the filter
     at_rows: Result | None = None  # the source of censored.csv, if not `result`
     curve: Result | None = None  # what to draw, if not `result`
     history: Result | None = None  # what to draw before a forecast

@@ -7,10 +7,11 @@ from .._plots import plot_residuals
 from .._plots.quantities import choose, constants
 from .._plots.result import MOST_SUBJECTS, plot_quantities_of, plot_subjects
 from .files import png_bytes
+from .._results.results import Result
 from .findings import Findings
 
 
-def draw(findings: Findings, level: float, labels: Labels) -> dict[str, bytes]:
+def draw(findings: Findings, filtered: Result, level: float, labels: Labels) -> dict[str, bytes]:
     """The PNG files, by name. No name comes from the data."""
     drawn = findings.drawn
     quantities = choose(drawn, None)
@@ -28,5 +29,5 @@ def draw(findings: Findings, level: float, labels: Labels) -> dict[str, bytes]:
             figures[name] = functools.partial(plot_quantities_of, drawn, group, **options)
     if drawn.subjects is not None and len(drawn) <= MOST_SUBJECTS:
         figures["subjects.png"] = functools.partial(plot_subjects, drawn, outputs[0], **options)
-    figures["residuals.png"] = functools.partial(plot_residuals, findings.filtered, labels=labels)
+    figures["residuals.png"] = functools.partial(plot_residuals, filtered, labels=labels)
     return {name: png_bytes(make_figure()) for name, make_figure in figures.items()}

@@ -16,8 +16,11 @@ _MANY_SUBJECTS = 200  # beyond which curves are coarser
 _BESIDE_A_JUMP = 1e-6  # of the span: near enough for a dose or an update to be drawn upright
 
 
-def fine_times(system: System, data: Data, count: int = 160) -> np.ndarray:
-    """From t0 to each series' last row: evenly spaced, again as dense as the rows are, and either side of a jump."""
+def fine_times(system: System, data: Data, count: int = 160, jumps_at_rows: bool = True) -> np.ndarray:
+    """From t0 to each series' last row: evenly spaced, again as dense as the rows are, and either side of a jump.
+
+    A filter's curve `jumps_at_rows`. One that does not needs fewer than `count` times.
+    """
     times = np.atleast_2d(data.times)
     doses = np.concatenate([times[:, :0], *(np.atleast_2d(table.time) for table in data._doses.values())], axis=1)
     most_doses = min(int(np.isfinite(doses).sum(1).max()), count // 6)
@@ -30,7 +33,9 @@ def fine_times(system: System, data: Data, count: int = 160) -> np.ndarray:
         gap = _BESIDE_A_JUMP * np.ptp(knots)
         like_rows = np.interp(np.linspace(0, len(knots) - 1, remaining // 2), np.arange(len(knots)), knots)
         even = np.linspace(start, knots[-1], remaining - remaining // 2)
-        at_rows = np.resize(knots[1:, None] - [gap, 0], beside_rows)
+        at_rows = np.resize(knots[1:, None] - [0, gap], beside_rows)
+        if not jumps_at_rows:
+            at_rows = at_rows[::2]
         grid = np.concatenate([like_rows, even, at_rows, dose_times, dose_times + gap])
         grids.append(np.sort(np.clip(grid, start, knots[-1])))
     return np.reshape(grids, (*data.times.shape[:-1], -1))
