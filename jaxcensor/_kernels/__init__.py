@@ -14,19 +14,21 @@
 `JAXCENSOR_PLAIN=1` turns them all off. On an accelerator only `while_loop` is used.
 """
 
-from .fusion import computed_once, fusable, fused, matmul, uses_cpu_kernels
+from .fusion import fusable, fused, matmul, uses_cpu_kernels
 from .linear_map import switched_off
 from .loop import recomputed, select, while_loop, zeros_like_result
+from .storing import Flattening, stored
 from .tiers import Tiered
 
 __all__ = [
+    "Flattening",
     "Tiered",
-    "computed_once",
     "fusable",
     "fused",
     "matmul",
     "recomputed",
     "select",
+    "stored",
     "switched_off",
     "uses_cpu_kernels",
     "while_loop",

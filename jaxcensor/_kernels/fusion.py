@@ -41,7 +41,7 @@ Output = TypeVar("Output")
 _SMALL_PRODUCT = 32**3  # multiplications; above this a library routine is faster
 # XLA hands a matrix product with a side this long, or a sum of this many terms, to a library. A kernel calls none.
 _LIBRARY_SIDE = 8
-_LIBRARY_SUM = 4096
+LIBRARY_SUM = 4096
 FUSES_UNASKED = jax.__version_info__ >= (0, 11)
 _lanes = contextvars.ContextVar("lanes", default=0)  # of the `fused` function being traced, if any
 
@@ -56,7 +56,7 @@ _INLINE = frozenset(
     random_bits random_fold_in random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or
     reduce_precision reduce_prod reduce_sum rem remat2 checkpoint reshape rev round rsqrt scan select_n shift_left
     shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
-    unstack while xor
+    unstack while xor jaxcensor_stored
     """.split()  # noqa: SIM905
 )
 
@@ -68,6 +68,11 @@ def uses_cpu_kernels() -> bool:
     return platform == "cpu" and not switched_off()
 
 
+def builds_kernel() -> bool:
+    """Whether the code that is being traced is to be one kernel at our request."""
+    return bool(_lanes.get()) and not FUSES_UNASKED
+
+
 def matmul(left: Any, right: Any) -> Any:
     """`left @ right`, for a matrix times a matrix or a vector, in a form that can be fused if it is small."""
     products = math.prod(left.shape) * math.prod(right.shape[1:])
@@ -76,7 +81,7 @@ def matmul(left: Any, right: Any) -> Any:
         return jnp.matmul(left, right, precision="highest")
     if right.ndim == 1:
         return (left * right).sum(1)
-    if products < _LIBRARY_SUM:
+    if products < LIBRARY_SUM:
         return (left[:, None, :] * right.T[None]).sum(2)
     total = jnp.zeros((len(left), right.shape[1]), jnp.result_type(left, right))
     return lax.scan(lambda total, pair: (total + jnp.outer(*pair), None), total, (left.T, right))[0]
@@ -104,12 +109,7 @@ def fusable(function: Callable[[], Any]) -> Any:
     lanes = _lanes.get()
     if not lanes:
         return function()
-    return rewritten(function, (_LIBRARY_SUM - 1) // lanes)
-
-
-def computed_once(value: Any) -> Any:
-    """`value`. Within `fused` it is stored, where XLA would compute it again for each element that reads it."""
-    return _stored_p.bind(value) if _lanes.get() and not FUSES_UNASKED else value
+    return rewritten(function, (LIBRARY_SUM - 1) // lanes)
 
 
 def _inlines(jaxpr: Any) -> bool:
@@ -118,8 +118,6 @@ def _inlines(jaxpr: Any) -> bool:
         shapes = [variable.aval for variable in equation.invars]
         if equation.primitive is linear_p:
             inner = [jax.make_jaxpr(functools.partial(apply_linear, **equation.params))(*map(_placeholder, shapes))]
-        elif equation.primitive is _stored_p:
-            inner = []
         elif equation.primitive.name not in _INLINE or _needs_library(equation):
             return False
         else:
@@ -136,10 +134,10 @@ def _needs_library(equation: Any) -> bool:
         contracted = math.prod(left.shape[axis] for axis in contracted_axes)
         rows = left.size // max(contracted, 1)
         columns = right.size // max(contracted, 1)
-        by_vector = min(contracted, rows, columns) == 1 and max(left.size, right.size) < _LIBRARY_SUM
+        by_vector = min(contracted, rows, columns) == 1 and max(left.size, right.size) < LIBRARY_SUM
         return not by_vector and max(contracted, rows, columns) >= _LIBRARY_SIDE
     is_reduction = equation.primitive.name.startswith(("reduce_", "arg", "cumsum"))
-    return is_reduction and equation.invars[0].aval.size >= _LIBRARY_SUM
+    return is_reduction and equation.invars[0].aval.size >= LIBRARY_SUM
 
 
 def _placeholder(shape: Any) -> Any:
@@ -237,16 +235,3 @@ mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_kernel, multiple_results=Tr
 ad.primitive_jvps[_kernel_p] = _jvp
 batching.primitive_batchers[_kernel_p] = _batch
 partial_eval.dce_rules[_kernel_p] = _eliminate_dead_outputs
-
-
-def _through_a_call(value: Any) -> Any:
-    """XLA fuses nothing across a call that it may not inline. It removes an optimization barrier before it fuses."""
-    return set_xla_metadata(jax.jit(lambda same: same)(value), inlineable="false")
-
-
-_stored_p = Primitive("jaxcensor_stored")
-_stored_p.def_impl(lambda value: value)
-_stored_p.def_abstract_eval(lambda shape: shape)
-mlir.register_lowering(_stored_p, mlir.lower_fun(_through_a_call, multiple_results=False))
-ad.defjvp(_stored_p, lambda tangent, _: tangent)
-batching.defvectorized(_stored_p)

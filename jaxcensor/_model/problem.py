@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._kernels import computed_once, fusable
+from .._kernels import fusable, stored
 from .._tracing.finite_derivatives import with_finite_derivatives
 from .._tracing.jaxprs import depends_on
 from .calling import call_method, check_returned
@@ -218,8 +218,8 @@ class Problem:
         scaled = self._representable(z)
         # The chain rule: dz/dt = (dx/dt) / (dx/dz). Scales act elementwise, so the Jacobian dx/dz is diagonal.
         natural, jacobian_diagonal = jax.jvp(self.states.inverse, (scaled,), (jnp.ones_like(scaled),))
-        rates = self._rates(model, t, self._named(computed_once(natural)), inputs, flows, pace)
-        return self.states.join(rates) * _reciprocal(jacobian_diagonal)
+        rates = self._rates(model, t, self._named(stored(natural)), inputs, flows, pace)
+        return stored(self.states.join(rates)) * _reciprocal(jacobian_diagonal)
 
     def drift_by_name(
         self, t: Array, states: Mapping[str, Array], u: Inputs, flows: Mapping[str, Array], pace: Array | None = None

@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 from .._arrays import constant, epsilon
 from .._gaussian.linalg import with_entry
-from .._kernels import uses_cpu_kernels, while_loop
+from .._kernels import Flattening, recomputed, uses_cpu_kernels, while_loop
 from .._validation import limits
 from .._validation.errors import Failure, InputError
 from .step_size import RUNNING, Control
@@ -127,34 +127,38 @@ class Method:
 
         Time is rescaled to the unit interval, so that derivatives reach `duration`.
         """
-        field = jax.jit(field)  # traced once, however often it is called
-        tableau: Any = self.reusable_tableau()
-        uses_tableau = uses_cpu_kernels() and self.reusable_tableau() is not None
+        tableau = self.reusable_tableau() if uses_cpu_kernels() else None
+        join, split = Flattening.of(start, 1 if tableau is None else tableau.num_stages)
+
+        @recomputed  # which takes reverse mode less time than storing each stage's intermediate values
+        @jax.jit  # traced once, however often it is called
+        def flat_field(t: Array, y: Any) -> Any:
+            return join(field(t, split(y)))
 
         def attempt(control: Control, state: tuple) -> tuple[Control, tuple, Array]:
             before, derivative = state
             share, _ = control.next_step()
             t = control.done * duration
             h = share * duration
-            if uses_tableau:
-                after, error, derivative = explicit_step(tableau, field, t, h, before, derivative)
+            if tableau is None:
+                after, error = diffrax_step(self, flat_field, t, h, before, join(errors.units(split(before))))
             else:
-                after, error = diffrax_step(self, field, t, h, before, errors.units(before))
-            size = errors.size(*lax.stop_gradient((share, before, after, error)))
+                after, error, derivative = explicit_step(tableau, flat_field, t, h, before, derivative)
+            size = errors.size(share, *map(split, lax.stop_gradient((before, after, error))))
             control, accepted = control.judge(lax.stop_gradient(size), self.error_order, self.max_steps)
             return control, (after, derivative), accepted
 
         length = lax.stop_gradient(duration)
         control = Control.begin(jnp.minimum(step / length, 1.0))
-        derivative = field(control.done, start) if uses_tableau else None
+        derivative = None if tableau is None else flat_field(control.done, join(start))
         control, (end, _) = while_loop(
             lambda control: control.failure == RUNNING,
             attempt,
             control,
-            (start, derivative),
+            (join(start), derivative),
             failed=lambda control: control.failure > 0,
         )
-        return end, SolverStats.of(control, step, length)
+        return split(end), SolverStats.of(control, step, length)
 
 
 def _next_first_step(control: Control, previous: Array, length: Array) -> Array:
