@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import Real
 from .._gaussian.linalg import factorise, safe_divide, safe_sqrt
 from .._kernels import matmul, select, while_loop
 from .._validation import limits
@@ -166,9 +167,12 @@ class MonteCarloMethod(Method):
         return plan._replace(kicks_left=kicks_left, kicks_needed=kicks_needed)
 
     def flow(
-        self, interval: Interval, cloud: Cloud, begin: Array, duration: Array, step: Array
+        self, interval: Interval, cloud: Cloud, begin: Array, duration: Array, step: Array, negligible: Real = 0.0
     ) -> tuple[Cloud, SolverStats]:
-        """Solve the ODE for all members at once, with shared steps, over part of the interval."""
+        """Solve the ODE for all members at once, with shared steps, over part of the interval.
+
+        `negligible` is an error in each state that a step may make beyond its tolerance.
+        """
         state_count = interval.problem.states.size
         initial = cloud[:state_count]
         parameters = cloud[state_count:]
@@ -180,7 +184,7 @@ class MonteCarloMethod(Method):
         def first_member(states: Cloud) -> Array:
             return jnp.concatenate([states[:, 0], parameters[:, 0]])
 
-        errors = _CloudErrors(self, interval.problem.relative()[:, None], lax.stop_gradient(initial))
+        errors = _CloudErrors(self, interval.problem.relative()[:, None], lax.stop_gradient(initial), negligible)
         states, stats = integrate_with_probes(self, part, field, errors, initial, step, first_member, of_state=True)
         return jnp.concatenate([states, parameters]), stats
 
@@ -218,14 +222,15 @@ def _fastest_rate(interval: Interval, elapsed: Array, cloud: Cloud, kick_sd: Arr
 class _CloudErrors:
     """The mean over members of their errors, each against its own size and the ensemble's sd."""
 
-    def __init__(self, method: Method, relative: np.ndarray, initial: Cloud) -> None:
+    def __init__(self, method: Method, relative: np.ndarray, initial: Cloud, negligible: Real) -> None:
         self.method = method
         self.relative = relative
         self.initial = initial
+        self.negligible = negligible
         self.sd = safe_sqrt(initial.var(1, keepdims=True))
 
     def allowed(self, share: Array | float, before: Cloud, after: Cloud) -> Cloud:
-        return self.method.allowance(self.relative, self.initial, before, after, self.sd, share)
+        return self.method.allowance(self.relative, self.initial, before, after, self.sd, share) + self.negligible
 
     def size(self, share: Array, before: Cloud, after: Cloud, error: Cloud) -> Array:
         return jnp.mean((error * safe_divide(1.0, self.allowed(share, before, after))) ** 2)

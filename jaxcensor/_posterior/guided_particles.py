@@ -38,6 +38,7 @@ _LEAST_SD_SHARE = 1e-4  # the least sd of a reading, as a share of that of its p
 # The guide is only a proposal, so it may be rough.
 _GUIDE_SITE_TOLERANCE = 0.1  # in sds
 _GUIDE_RTOL = 1e-4
+_NEGLIGIBLE_SHARE_OF_NOISE = 3e-3  # of the sd that an interval adds to a state: a step may err by this much more
 _SOLVER_ERROR = 30  # tolerances, up to which a departure from the linearised flow is not counted as nonlinearity
 _BOUND_SLACK = 10  # tolerances, by which a state may pass its bound without ruling its particle out
 _RESAMPLING_THRESHOLD = 0.5  # of the weights' squared coefficient of variation: two thirds of them are then effective
@@ -117,7 +118,9 @@ class _GuidedFilter(Simulator):
     def advance(  # pyright: ignore
         self, particles: _Particles, over: Interval, noise: Noise, step: Array
     ) -> tuple[_Particles, SolverStats, None]:
-        flowed, stats = self.method.flow(over, particles.cloud, jnp.zeros(()), over.duration, step)
+        noise_sd = safe_sqrt(diagonal(self.guide.transition.noise))[: self.problem.states.size, None]
+        negligible = _NEGLIGIBLE_SHARE_OF_NOISE * noise_sd
+        flowed, stats = self.method.flow(over, particles.cloud, jnp.zeros(()), over.duration, step, negligible)
         kick, log_ratio = self.guide.propose(flowed, self.normals)
         cloud = flowed + kick
         advanced = particles._replace(
@@ -148,20 +151,23 @@ class _GuidedFilter(Simulator):
 
     def update(self, particles: _Particles, row: Row, noise: Noise) -> RowUpdate[_Particles]:  # pyright: ignore
         predictions = self.predictions(particles.cloud, row, noise)
-        has_reading = is_reading(row.lower, row.upper).any()
-        cause = self.why_impossible(predictions, row, noise)
-        predictions = predictions._replace(sd=jnp.maximum(predictions.sd, self.guide.least_sd[:, None]))
-        log_likelihood = self.likelihood(predictions, row, self.uniforms[1:])
-        is_inside = self.inside(particles.cloud, _BOUND_SLACK * self.method.tolerance * particles.largest)
         is_finite = jnp.isfinite(predictions.value + predictions.sd).all(0)
-        is_possible = (is_inside | ~has_reading) & is_finite
-        log_weights = particles.log_weights + jnp.where(is_possible, log_likelihood, -jnp.inf)
-        failure = jnp.where(log_weights.max() > -jnp.inf, Failure.NONE, cause)
-        failure = jnp.where(is_finite.any(), failure, Failure.OUTPUT)
-        particles = self._resampled(particles._replace(log_weights=log_weights), has_reading)
-        return RowUpdate(particles, NO_SUMMARY, jnp.zeros(()), jnp.zeros(()), noise, failure)
+        particles = particles._replace(log_weights=jnp.where(is_finite, particles.log_weights, -jnp.inf))
 
-    def _resampled(self, particles: _Particles, due: Array) -> _Particles:
+        def weighed() -> _Particles:
+            widened = predictions._replace(sd=jnp.maximum(predictions.sd, self.guide.least_sd[:, None]))
+            log_likelihood = self.likelihood(widened, row, self.uniforms[1:])
+            is_inside = self.inside(particles.cloud, _BOUND_SLACK * self.method.tolerance * particles.largest)
+            log_weights = particles.log_weights + jnp.where(is_inside & is_finite, log_likelihood, -jnp.inf)
+            return self._resampled(particles._replace(log_weights=log_weights))
+
+        updated = lax.cond(is_reading(row.lower, row.upper).any(), weighed, lambda: particles)
+        survives = updated.log_weights.max() > -jnp.inf
+        failure = jnp.where(survives, Failure.NONE, self.why_impossible(predictions, row, noise))
+        failure = jnp.where(is_finite.any(), failure, Failure.OUTPUT)
+        return RowUpdate(updated, NO_SUMMARY, jnp.zeros(()), jnp.zeros(()), noise, failure)
+
+    def _resampled(self, particles: _Particles) -> _Particles:
         """As in an auxiliary particle filter: by the later readings' likelihood too, if the weights are uneven."""
         later = self.guide.after.at(particles.cloud)
         count = len(later)
@@ -178,7 +184,7 @@ class _GuidedFilter(Simulator):
                 parents=parents,
             )
 
-        return lax.cond(due & (variance > _RESAMPLING_THRESHOLD / count), resample, lambda: particles)
+        return lax.cond(variance > _RESAMPLING_THRESHOLD / count, resample, lambda: particles)
 
 
 def _relative_variance(weights: Array) -> Array:
@@ -202,9 +208,8 @@ def draw_path(problem: Problem, settings: Settings, resolution: Resolution, seri
     status = select(guide_status.failure == Failure.NONE, end.status, guide_status)
     status = status._replace(steps=end.status.steps + guide_status.steps)
 
-    events = line.events
-    has_reading = events.active & is_reading(events.lower, events.upper).any(1)
-    fails_late = (status.failure != Failure.NONE) & ~(has_reading & (events.time >= status.end)).any()
+    is_unread = _has_reading(line.events) & (line.events.time >= status.end)
+    fails_late = (status.failure != Failure.NONE) & ~is_unread.any()
     log_likelihood = logsumexp(particles.log_weights) - jnp.log(count)
     stands = ((status.failure == Failure.NONE) | fails_late) & ~jnp.isnan(log_likelihood)
 
@@ -223,6 +228,10 @@ def draw_path(problem: Problem, settings: Settings, resolution: Resolution, seri
         states=states,
         outputs=outputs,
     )
+
+
+def _has_reading(events: Event) -> Array:
+    return events.active & is_reading(events.lower, events.upper).any(1)
 
 
 def event_times(line: Timeline) -> Array:
@@ -276,10 +285,14 @@ def _guide(problem: Problem, settings: Settings, line: Timeline) -> tuple[Backwa
     method = settings.method
     ekf = EKF(solver=method.solver, rtol=max(method.rtol, _GUIDE_RTOL), atol=method.atol, max_steps=method.max_steps)
     smoothing = Settings(ekf, settings.censoring, covariance=False, passes=1)
-    filtered = forward_pass(problem, smoothing, line, None)
+    # Other rows change nothing, and after the last reading there is nothing to smooth.
+    events = line.events._replace(is_row=_has_reading(line.events))
+    indices = jnp.arange(len(events.time))
+    is_informed = events.active & (indices <= jnp.where(events.is_row, indices, -1).max())
+    filtered = forward_pass(problem, smoothing, line._replace(events=events), None)
     # Refitting the sites would filter again, without the readings that are not normal.
     site_tolerance = None if non_normal(problem.system) else _GUIDE_SITE_TOLERANCE
-    smoothed = backward_pass(KalmanFilter(problem, smoothing), line.events, filtered, site_tolerance)
+    smoothed = backward_pass(KalmanFilter(problem, smoothing), events._replace(active=is_informed), filtered, site_tolerance)
     least_sd = _LEAST_SD_SHARE * jnp.nan_to_num(filtered.reports.summary.predicted.sd)
     backward = fused(lambda: guides(problem, line, filtered.records, smoothed, least_sd))
     information, guide = jax.tree.map(jnp.nan_to_num, backward)
