@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from .._arrays import epsilon
 from .._gaussian.belief import Affine, Gaussian, Line, condition, project, regression
-from .._gaussian.linalg import diagonal, entry, safe_divide, safe_sqrt, symmetric, with_entry
+from .._gaussian.linalg import at_least, diagonal, entry, safe_divide, safe_sqrt, symmetric, with_entry
 from .._kernels import recomputed
 from .rule import AlongLine, Censoring, Skew, Update, joined, with_noise
 from .sites import absorb_measured, is_reading, log_certainty
@@ -103,7 +103,7 @@ class AnchoredMixture(Censoring):
             """Bring an anchor's shape up to date, then cut it by this output's reading. Output -1 has no reading."""
             output, cuts, slot = turn
             belief = _reconciled_if(cuts | (output < 0), belief, size, slot)
-            reading = _Reading(*(entry(field, jnp.maximum(output, 0)) for field in row))
+            reading = _Reading(*(entry(field, at_least(output, 0)) for field in row))
             return lax.cond(cuts, lambda: _cut(belief, size, slot, reading), lambda: belief), None
 
         def with_shapes(measured: _Belief) -> _Belief:
@@ -172,7 +172,7 @@ def _reconcile(belief: _Belief, size: int, slot: Array) -> _Belief:
     index = size + slot
     cross = entry(cov, index)
     shape, edges = Shape.unpack(entry(belief.shapes, slot))
-    shape, log_mass, gradient, curvature = tilt(shape, entry(mean, index), jnp.maximum(entry(cross, index), 0.0))
+    shape, log_mass, gradient, curvature = tilt(shape, entry(mean, index), at_least(entry(cross, index), 0.0))
     tilted = Gaussian(mean + cross * gradient, cov + jnp.outer(cross, cross) * curvature)
     new_cross = cross + entry(cross, index) * cross * curvature
     gaussian = _standardised_at(tilted, index, new_cross, entry(new_cross, index))
@@ -220,7 +220,7 @@ def _cut(belief: _Belief, size: int, slot: Array, reading: _Reading) -> _Belief:
         # `lost` is the share of the belief that the reading cuts off at a sharp edge.
         width = truncated.upper - truncated.lower
         noise_share = (cross * functional)[size:].sum() / variance
-        lost = jnp.maximum(-jnp.expm1(truncated.log_mass), 0.0) * ramp(width, *_EDGE_WIDTHS)
+        lost = at_least(-jnp.expm1(truncated.log_mass), 0.0) * ramp(width, *_EDGE_WIDTHS)
         lost *= ramp(safe_divide(width**2, width**2 + jnp.abs(noise_share)), *_EDGE_SHARES)
         anchor = _direction(gaussian.leading(size), cross_anchor[:size], functional[:size], lost, shape)
         packed = recut(shape, edges, truncated, (anchor * cross_y[:size]).sum(), (anchor * rest[:size]).sum(), lost)

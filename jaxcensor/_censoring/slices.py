@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from .._arrays import AnyArray, constant, epsilon
-from .._gaussian.linalg import safe_divide, safe_sqrt
+from .._gaussian.linalg import at_least, clipped, safe_divide, safe_sqrt
 from .._gaussian.normal import LOG_ROOT_TWO_PI, truncated_normal, upper_tail
 from .._kernels import recomputed
 
@@ -71,7 +71,7 @@ class Shape(NamedTuple):
 
     def reweighted(self, log_factors: Array) -> tuple[Array, Array]:
         """The weights times these factors, normalised, and the log of their sum."""
-        top = log_factors.max()
+        top = lax.stop_gradient(log_factors).max()
         weights = self.weights * jnp.exp(log_factors - top) + _least_weight()
         return weights / weights.sum(), top + jnp.log(weights.sum())
 
@@ -87,7 +87,7 @@ def tilt(shape: Shape, mean: Array, variance: Array) -> tuple[Shape, Array, Arra
     Returns the new shape, and the log of its mass with its first two derivatives in `mean`.
     """
     _, means, variances = shape
-    divisor = jnp.maximum(variance + variances * (1 - variance), _LEAST_DIVISOR * variance + _least_weight())
+    divisor = at_least(variance + variances * (1 - variance), _LEAST_DIVISOR * variance + _least_weight())
     exponents = (2 * means * mean - means**2 * (1 - variance) - mean**2 * (1 - variances)) / divisor
     weights, log_mass = shape.reweighted(0.5 * (exponents - jnp.log(divisor)))
     gradients = (means - mean * (1 - variances)) / divisor
@@ -102,7 +102,7 @@ def tilt(shape: Shape, mean: Array, variance: Array) -> tuple[Shape, Array, Arra
 
 def ramp(value: Array, start: float, stop: float) -> Array:
     """From 0 to 1, smoothly, so that the log-likelihood has no jump or kink."""
-    share = jnp.clip((value - start) / (stop - start), 0.0, 1.0)
+    share = clipped((value - start) / (stop - start), 0.0, 1.0)
     return share**2 * (3 - 2 * share)
 
 
@@ -127,7 +127,7 @@ def truncate(shape: Shape, rho: Array, centre: Array, sd: Array, lower: Array, u
     """Hold the reading `centre + sd y` between `lower` and `upper`, in each component."""
     link = rho * (shape.variances - 1)
     means = rho * shape.means
-    variances = jnp.maximum(1 + rho * link, epsilon())
+    variances = at_least(1 + rho * link, epsilon())
     before = Shape(shape.weights, means, variances)
     components = (centre + sd * means, sd**2 * variances)
     log_masses, centres, new_variances = lax.map(
@@ -155,7 +155,7 @@ def recut(shape: Shape, edges: Array, truncated: Truncated, on_y: Array, on_rest
     slope = on_y + on_rest * truncated.rho * excess / y.variances
     y_sd = jnp.sqrt(y.variances)
     explained = slope**2 * y.variances
-    noise = jnp.maximum(1 + (on_rest + truncated.rho * on_y) ** 2 * excess - explained, 0.0)
+    noise = at_least(1 + (on_rest + truncated.rho * on_y) ** 2 * excess - explained, 0.0)
     new = Shape(weights, on_rest * truncated.rest.means + on_y * means, noise + slope**2 * variances)
     scale = safe_divide(1.0, safe_sqrt(new.moments()[1]))
     new = new.standardised()
@@ -209,7 +209,7 @@ def _resliced(shape: Shape, edges: Array, share: Array, cuts: list[_Cut]) -> tup
     weights = blended(masses, 1, shape.weights)
     first = blended(first, lean, old_first)
     second = blended(second, 1 + lean**2, old_second)
-    variances = jnp.maximum(second / weights - (first / weights) ** 2, _LEAST_VARIANCE)
+    variances = at_least(second / weights - (first / weights) ** 2, _LEAST_VARIANCE)
     new = Shape(weights / weights.sum(), first / weights, variances)
     return new.standardised(), edges + share * (_towards_quantiles(edges, masses) - edges)
 
@@ -218,7 +218,7 @@ def _slice_moments(cut: _Cut, edges: Array) -> tuple[Array, Array, Array]:
     """The integrals of 1, x and x² over each slice."""
     far = (-2 * np.log(_least_weight())) ** 0.5 + 1
     t = (jnp.pad(edges, 1, constant_values=(-_OPEN, _OPEN)) - cut.mean) / cut.slope
-    t = jnp.clip(t, jnp.maximum(cut.lower, -far), jnp.minimum(cut.upper, far))
+    t = clipped(t, at_least(cut.lower, -far), -at_least(-cut.upper, -far))
     side = jnp.where(t > 0, 1.0, -1.0)
     tail, density = _tails(t, cut.weights[:, 0] > 0)
     mass = 0.5 * jnp.diff(side) - jnp.diff(tail)
@@ -227,7 +227,7 @@ def _slice_moments(cut: _Cut, edges: Array) -> tuple[Array, Array, Array]:
     pieces = mass, cut.mean * mass + first, second - cut.slope**2 * jnp.diff(t * density)
     masses, first, second = ((cut.weights * piece).sum(0) for piece in pieces)
     floor = epsilon() ** 0.8  # of a plain normal in every slice, which outweighs the rounding in an empty one
-    masses = jnp.maximum(masses, 0.0) + floor
+    masses = at_least(masses, 0.0) + floor
     second = second + floor
     return masses, first, second
 
@@ -262,7 +262,7 @@ def _towards_quantiles(edges: Array, masses: Array) -> Array:
     highest = np.ones(len(edges) - 1)
     lowest[0] = -1
     highest[-1] = 2
-    moved = edges[0] + (jnp.clip(passed, lowest, highest) * jnp.diff(edges)).sum(1)
+    moved = edges[0] + (clipped(passed, lowest, highest) * jnp.diff(edges)).sum(1)
     return (1 - _EDGE_PULL) * moved + _EDGE_PULL * _SCORES
 
 

@@ -26,6 +26,17 @@ def safe_divide(numerator: Real, denominator: Real) -> Array:
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1.0), 0.0)
 
 
+def at_least(value: Real, least: Real) -> Array:
+    """`jnp.maximum`, whose care for NaN and ties takes long to compile. Here a tie's derivative is that of `value`."""
+    return jnp.where(value < least, least, value)
+
+
+def clipped(value: Real, least: Real, most: Real) -> Array:
+    """`jnp.clip`, in the manner of `at_least`."""
+    raised = at_least(value, least)
+    return jnp.where(raised > most, most, raised)
+
+
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     """The diagonal. Unlike `jnp.diag`, its transpose is not a scatter."""
     return matrix.reshape(-1)[:: len(matrix) + 1] if len(matrix) else matrix.reshape(-1)

@@ -6,8 +6,8 @@ from .._model.labels import Labels
 from .._plots import plot_residuals
 from .._plots.quantities import choose, constants
 from .._plots.result import MOST_SUBJECTS, plot_quantities_of, plot_subjects
-from .files import png_bytes
 from .._results.results import Result
+from .files import png_bytes
 from .findings import Findings
 
 
