@@ -28,7 +28,7 @@ class Flattening(NamedTuple):
 
     @classmethod
     def of(cls, like: Any, terms: int) -> "Flattening":
-        """For a sum of this many `terms`. Both maps are the identity outside a kernel, or if none could hold the sum."""
+        """For a sum of so many `terms`. The maps are the identity outside a kernel, or if none could hold the sum."""
         leaves, structure = jax.tree.flatten(like)
         *stops, size = itertools.accumulate(leaf.size for leaf in leaves)
         if not builds_kernel() or not stops or terms * size >= LIBRARY_SUM:
