@@ -57,6 +57,11 @@ def gains() -> Iterator[tuple]:
             jax.tree.map(jnp.asarray, oscillator),
             mock.patch("jaxcensor._kernels.loop.switched_off", lambda: True),
         ),
+        "`stored`, `Flattening`": (
+            eqx.filter_grad(fit_to(data)),
+            jax.tree.map(jnp.asarray, speed),
+            mock.patch("jaxcensor._kernels.storing.builds_kernel", lambda: False),
+        ),
         "All": (fit_to(data), speed, plain),
     }
     for name, (function, system, change) in without.items():

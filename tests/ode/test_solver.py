@@ -57,6 +57,15 @@ def test_a_stiff_model_takes_under_half_the_steps_of_tsit5():
     assert ours.steps < 0.5 * usual.steps
 
 
+def test_a_short_interval_costs_one_step_and_does_not_shorten_the_next():
+    system = jc.System(Decay(rate=2.0), initial={"x": jc.Prior(1.0, sd=1)}, observation_sd={"y": 1})
+    days = np.arange(1.0, 7.0)
+    daily = jc.filter(system, jc.Data(days, {}))
+    paired = jc.filter(system, jc.Data(np.sort([*days, *days + 1e-4]), {}))
+    assert paired.steps <= daily.steps + len(days) + 1
+    np.testing.assert_allclose(paired.states["x"].sd[::2], np.exp(-2 * days), rtol=1e-3)
+
+
 class Switched(Decay):
     def dynamics(self, t, x, u):
         return {"x": jnp.where(t > self.level, 1.0, 0.0)}

@@ -54,6 +54,13 @@ def noisy():
     return jc.sample(ou(), jc.Data(TIMES, {"y": VALUES}), key=0, times=[2.5, 14], doses=[jc.Dose(13, 1, "x")])
 
 
+def test_a_window_that_opens_late_sees_the_same_noisy_path(noisy):
+    for middle in (2.5, 7.3, 13, 13.5):  # on a drawn time, between rows, on the dose, and after it
+        parts = noisy.area("x", 0, middle) + noisy.area("x", middle, 14)
+        np.testing.assert_allclose(parts, noisy.area("x", 0, 14), atol=1e-3)
+    np.testing.assert_allclose(noisy.peak("x", start=14, stop=14)[1], noisy.states["x"][:, 1], atol=1e-9)
+
+
 def test_every_plan_keeps_the_past_and_meets_the_same_noise(noisy, caplog):
     def end(time, amount):
         replanned = noisy.under(doses=[jc.Dose(time, amount, "x")], times=[2.5, 20])
