@@ -262,7 +262,7 @@ def _towards_quantiles(edges: Array, masses: Array) -> Array:
     highest = np.ones(len(edges) - 1)
     lowest[0] = -1
     highest[-1] = 2
-    moved = edges[0] + (clipped(passed, lowest, highest) * jnp.diff(edges)).sum(1)
+    moved = edges[0] + (clipped(passed, constant(lowest), constant(highest)) * jnp.diff(edges)).sum(1)
     return (1 - _EDGE_PULL) * moved + _EDGE_PULL * _SCORES
 
 
