@@ -43,9 +43,10 @@ def cpu_seconds(function: Callable[[], Any]) -> float:
 
 @contextlib.contextmanager
 def released(commit: str) -> Iterator[Path]:
-    """A folder for `in_child`, with the package as it was at this commit, and the benchmarks as they are."""
+    """A folder for `in_child`, with the package and studies of this commit, and the benchmarks as they are."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", commit, "jaxcensor"], cwd=ROOT, check=True, capture_output=True)
+        line = ["git", "archive", commit, "jaxcensor", "studies"]
+        archive = subprocess.run(line, cwd=ROOT, check=True, capture_output=True)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         Path(folder, "benchmarks").symlink_to(ROOT / "benchmarks")
         yield Path(folder)

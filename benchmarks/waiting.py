@@ -100,9 +100,9 @@ def command(release: Path, folder: str, *arguments: object) -> float:
     return after.children_user + after.children_system - before.children_user - before.children_system
 
 
-def actg315(release: Path) -> list[float]:
+def actg315(earlier: Path, release: Path) -> list[float]:
     """`smooth`, with its report: the first time, and again."""
-    files = [ROOT / "studies/actg315.toml", SHARED.resolve() / "data/actg315.csv"]
+    files = [earlier / "studies/actg315.toml", SHARED.resolve() / "data/actg315.csv"]
     with tempfile.TemporaryDirectory() as folder:
         return [command(release, folder, "smooth", *files, "--out", f"{folder}/out") for _ in range(2)]
 
@@ -146,7 +146,7 @@ def beside(earlier: Path) -> Iterator[tuple]:
 
     yield from rows(["The demo, first, s", "Repeated, s"], partial(demo, earlier))
     if SHARED.is_dir():
-        yield from rows(["ACTG 315 command, first, s", "Repeated, s"], actg315)
+        yield from rows(["ACTG 315 command, first, s", "Repeated, s"], partial(actg315, earlier))
     yield from rows([f"A subject among {_SUBJECTS}, ms"], child("batch"))
     yield from rows([f"{_OSCILLATORS:,} oscillators: compiling, s", "Running, s"], child("oscillators"))
 
