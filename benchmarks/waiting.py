@@ -27,6 +27,7 @@ from .measure import LAST_RELEASE, ROOT, SHARED, cpu_seconds, in_child, race, re
 from .populations import theophylline
 from .scale import realisations
 
+_TURNS = 2  # since a shared machine's speed drifts
 _SUBJECTS = 256
 _OSCILLATORS = 10_000
 Readings = dict[str, list[float]]
@@ -122,7 +123,7 @@ def from_cold(earlier: Path) -> Iterator[tuple]:
         "Without `Tiered`": partial(in_child, "waiting", "cold_smooth", False),
         f"In {LAST_RELEASE}": partial(in_child, "waiting", "cold_smooth", True, folder=earlier),
     }
-    times = np.mean([[call()[0] for call in calls.values()] for _ in range(2)], axis=0)
+    times = np.mean([[call()[0] for call in calls.values()] for _ in range(_TURNS)], axis=0)
     return zip(calls, times, times / times[0])
 
 
@@ -138,7 +139,8 @@ def gradients(earlier: Path) -> Iterator[tuple]:
 
 def beside(earlier: Path) -> Iterator[tuple]:
     def rows(titles: list[str], measure: Callable[[Path], list[float]]) -> Iterator[tuple]:
-        for title, before, now in zip(titles, measure(earlier), measure(ROOT)):
+        turns = [[measure(release) for release in (earlier, ROOT)] for _ in range(_TURNS)]
+        for title, before, now in zip(titles, *np.mean(turns, axis=0)):
             yield title, before, now, now / before
 
     def child(function: str) -> Callable[[Path], list[float]]:

@@ -12,7 +12,7 @@ from .._arrays import AnyArray, as_floats, is_traced, missing_as_nan, namespace
 from .._model.model import replace
 from .._model.system import as_initial_time
 from .._validation import limits
-from .._validation.errors import InputError, check_names
+from .._validation.errors import InputError, check_names, counted
 from .arrays import DataArrays
 from .doses import RESET, Dose, tabulate, untabulate
 from .inputs import Steps, as_inputs, without_padding
@@ -217,7 +217,7 @@ class Data(DataArrays):
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.times):
             return f"Data(outputs={self.outputs})"
-        subjects = "" if self.subjects is None else f"{len(self.subjects)} subjects, "
+        subjects = "" if self.subjects is None else f"{counted(len(self.subjects), 'subject')}, "
         lines = [f"Data: {subjects}{np.sum(~np.isnan(self.times))} rows"]
         for name in self.outputs:
             lower, upper = self.intervals(name)
@@ -256,8 +256,7 @@ class Data(DataArrays):
 
 
 def counted_doses(count: int, state: str) -> str:
-    plural = "s" if count > 1 else ""
-    return f"{count} reset{plural}" if state == RESET else f"{count} dose{plural} into {state}"
+    return counted(count, "reset") if state == RESET else f"{counted(count, 'dose')} into {state}"
 
 
 def as_times(given: Any, what: str = "times") -> AnyArray:

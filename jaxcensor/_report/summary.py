@@ -8,6 +8,7 @@ from .._model.labels import Labels, with_unit
 from .._plots.quantities import Quantity, constants, scalar_outputs
 from .._readers import Counts, Explanation
 from .._results.results import Result
+from .._validation.errors import counted
 from .text_tables import Figures, TextTable, percent, range_text, rounded, show
 
 _UNINFORMED_SD_RATIO = 0.9  # of the posterior's sd to the prior's; above it, the data are said to add hardly anything
@@ -25,7 +26,7 @@ def credible_text(lower: float, upper: float, level: float) -> str:
 
 def describe_readings(explanation: Explanation, labels: Labels) -> list[str]:
     """For each output, how many readings there are, and how many of them are censored."""
-    subjects = "" if explanation.subjects is None else f" from {explanation.subjects:,} subjects"
+    subjects = "" if explanation.subjects is None else f" from {counted(explanation.subjects, 'subject')}"
     lines = []
     for name, counts in list(explanation.outputs.items())[:_MAX_SENTENCES]:
         total = counts.measured + counts.below + counts.above + counts.between

@@ -11,6 +11,7 @@ from .._model.labels import Labels
 from .._model.layout import element_labels
 from .._readers import Counts, Explanation
 from .._results.results import Result
+from .._validation.errors import counted
 
 # So that each table fits the page.
 _MAX_QUANTITIES = 60
@@ -151,7 +152,7 @@ def describe_file(explanation: Explanation) -> str:
     parts = ["an event table" if explanation.form == "events" else f"a {explanation.form} table"]
     if explanation.delimiter is not None:
         parts += [f"{explanation.encoding}", f"split by {explanation.delimiter!r}"]
-    size = "One series" if explanation.subjects is None else f"{explanation.subjects} subjects"
+    size = "One series" if explanation.subjects is None else counted(explanation.subjects, "subject")
     text = f"{explanation.source}: {', '.join(parts)}, decimal mark {explanation.decimal!r}. "
     text += f"{size}, {explanation.rows} rows"
     text += "".join(f", {counted_doses(count, state)}" for state, count in explanation.doses.items())

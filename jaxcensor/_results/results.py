@@ -12,7 +12,7 @@ from .._data.subjects import Rows
 from .._model.estimate import Estimate
 from .._model.predictive import Predictive
 from .._model.scales import between_counts, forward_interval, open_ends
-from .._validation.errors import InputError
+from .._validation.errors import InputError, counted
 from . import tables
 from .doubts import Doubts, summarised
 from .failure import describe_failure
@@ -55,7 +55,7 @@ class Run(Rows):
         return data.intervals(output)
 
     def _heading(self, title: str) -> str:
-        subjects = "" if self.subjects is None else f"{len(self.subjects)} subjects, "
+        subjects = "" if self.subjects is None else f"{counted(len(self.subjects), 'subject')}, "
         return f"{title}: {subjects}{np.sum(~np.isnan(self.times))} rows"
 
 

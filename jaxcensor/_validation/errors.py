@@ -68,3 +68,8 @@ class Failure(enum.IntEnum):
     DOSE = 7  # its timing made no sense, or its steady state was not found
     ZERO_PREDICTION = 8  # a reading was not 0, where the prediction and its proportional error both were
     OUT_OF_RANGE = 9  # a mean count or a chance was outside its range, or at an end that rules its reading out
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 subject" and "1,200 subjects"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
