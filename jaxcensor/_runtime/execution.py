@@ -53,7 +53,7 @@ def subject_driver(job: Job, options: Options) -> Driver:
 
 def _working_size(job: Job) -> int:
     extra = 0 if job.times is None else job.times.shape[-1]
-    return working_size(job.system, job.settings, job.data.times.shape[-1] + extra)
+    return working_size(job.system, job.settings, max(job.data.times.shape[-1] + extra, job.least_rows))
 
 
 def _summarised(verb: Callable[[Job], Run], summary: Summarise | None, job: Job) -> tuple[Health, Any]:

@@ -6,6 +6,7 @@ import logging
 import jax
 
 import jaxcensor as jc
+from jaxcensor._cli.estimate import estimate_series
 from tests.systems import (
     CENSORED,
     MEASURED,
@@ -32,3 +33,11 @@ def test_new_values_limits_lengths_and_cohorts_compile_nothing(caplog):
     with compilations(caplog) as compiled:
         jax.jit(lambda x: x + 1)(1.0)
     assert len(compiled) == 1
+
+
+def test_a_command_compiles_once_for_the_rows_and_the_curve_when_memory_limits_the_chunks(caplog, monkeypatch):
+    monkeypatch.setattr("jaxcensor._runtime.driver._CHUNK_ELEMENTS", 2**14)
+    with compilations(caplog) as compiled:
+        findings = estimate_series(ou(), jc.Data.stack([MEASURED] * 2), {})
+    assert findings.curve is not None
+    assert sum("_program" in message for message in compiled) == 1
