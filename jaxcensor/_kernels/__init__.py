@@ -2,10 +2,11 @@
 
 | Part | What it does | Times as long without it |
 |---|---|---|
-| `fused` | Compiles a whole time loop as one kernel | 6.8, on the speed problem |
-| `matmul` | Multiplies small matrices in a form that a kernel can hold | 8.9, on the speed problem |
-| `fusable` | Rewrites a user's `@` and `.at[]` likewise | 5.6, with a small network as the dynamics |
-| `while_loop` | Differentiates a loop of unknown length in both modes | 45, for the oscillator's gradient |
+| `fused` | Compiles a whole time loop as one kernel | 8.3, on the speed problem |
+| `matmul` | Multiplies small matrices in a form that a kernel can hold | 12, on the speed problem |
+| `fusable` | Rewrites a user's `@` and `.at[]` likewise | 5.9, with a small network as the dynamics |
+| `while_loop` | Differentiates a loop of unknown length in both modes | 34, for the oscillator's gradient |
+| `stored`, `Flattening` | Spare repeated work, and many short sums | 1.3, for the speed problem's gradient |
 
 `python -m benchmarks tuned` measures each with and without, in one run. These are from JAX 0.10 on two cores.
 

@@ -18,13 +18,18 @@ from tests.systems import (
 def compilations(caplog):
     compiled = []
     caplog.clear()
-    with caplog.at_level(logging.WARNING), jax.log_compiles():
-        yield compiled
+    jax.config.update("jax_log_compiles", True)  # `jax.log_compiles` would miss the threads that run a batch
+    try:
+        with caplog.at_level(logging.WARNING):
+            yield compiled
+    finally:
+        jax.config.update("jax_log_compiles", False)
     compiled += [record.getMessage()[:60] for record in caplog.records if record.getMessage().startswith("Compiling")]
 
 
 def test_new_values_limits_lengths_and_cohorts_compile_nothing(caplog):
-    jc.filter(ou(), MEASURED), jc.filter(ou(), jc.Data.stack([MEASURED]))
+    for data in (MEASURED, CENSORED, jc.Data.stack([CENSORED])):
+        jc.filter(ou(), data)
     with compilations(caplog) as compiled:
         jc.filter(ou(rate=1, q=2, r=0.1, sd=3, t0=-1), CENSORED).to_frame()
         jc.filter(ou(), jc.Data([1, 2, 3], {"y": [1, 2, 3]}))
