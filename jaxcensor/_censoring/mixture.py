@@ -103,7 +103,7 @@ class AnchoredMixture(Censoring):
             """Bring an anchor's shape up to date, then cut it by this output's reading. Output -1 has no reading."""
             output, cuts, slot = turn
             belief = _reconciled_if(cuts | (output < 0), belief, size, slot)
-            reading = _Reading(*(entry(field, at_least(output, 0)) for field in row))
+            reading = _Reading(*(entry(field, jnp.maximum(output, 0)) for field in row))
             return lax.cond(cuts, lambda: _cut(belief, size, slot, reading), lambda: belief), None
 
         def with_shapes(measured: _Belief) -> _Belief:

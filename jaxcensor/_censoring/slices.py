@@ -71,7 +71,7 @@ class Shape(NamedTuple):
 
     def reweighted(self, log_factors: Array) -> tuple[Array, Array]:
         """The weights times these factors, normalised, and the log of their sum."""
-        top = lax.stop_gradient(log_factors).max()
+        top = log_factors.max()
         weights = self.weights * jnp.exp(log_factors - top) + _least_weight()
         return weights / weights.sum(), top + jnp.log(weights.sum())
 
@@ -218,7 +218,7 @@ def _slice_moments(cut: _Cut, edges: Array) -> tuple[Array, Array, Array]:
     """The integrals of 1, x and x² over each slice."""
     far = (-2 * np.log(_least_weight())) ** 0.5 + 1
     t = (jnp.pad(edges, 1, constant_values=(-_OPEN, _OPEN)) - cut.mean) / cut.slope
-    t = clipped(t, at_least(cut.lower, -far), -at_least(-cut.upper, -far))
+    t = clipped(t, at_least(cut.lower, -far), jnp.minimum(cut.upper, far))
     side = jnp.where(t > 0, 1.0, -1.0)
     tail, density = _tails(t, cut.weights[:, 0] > 0)
     mass = 0.5 * jnp.diff(side) - jnp.diff(tail)
@@ -262,7 +262,8 @@ def _towards_quantiles(edges: Array, masses: Array) -> Array:
     highest = np.ones(len(edges) - 1)
     lowest[0] = -1
     highest[-1] = 2
-    moved = edges[0] + (clipped(passed, constant(lowest), constant(highest)) * jnp.diff(edges)).sum(1)
+    # Where a target is on an edge, `jnp.clip` shares the derivative between the two slices. `clipped` would double it.
+    moved = edges[0] + (jnp.clip(passed, lowest, highest) * jnp.diff(edges)).sum(1)
     return (1 - _EDGE_PULL) * moved + _EDGE_PULL * _SCORES
 
 

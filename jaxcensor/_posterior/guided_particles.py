@@ -292,9 +292,8 @@ def _guide(problem: Problem, settings: Settings, line: Timeline) -> tuple[Backwa
     filtered = forward_pass(problem, smoothing, line._replace(events=events), None)
     # Refitting the sites would filter again, without the readings that are not normal.
     site_tolerance = None if non_normal(problem.system) else _GUIDE_SITE_TOLERANCE
-    smoothed = backward_pass(
-        KalmanFilter(problem, smoothing), events._replace(active=is_informed), filtered, site_tolerance
-    )
+    informed = events._replace(active=is_informed)
+    smoothed = backward_pass(KalmanFilter(problem, smoothing), informed, filtered, site_tolerance)
     least_sd = _LEAST_SD_SHARE * jnp.nan_to_num(filtered.reports.summary.predicted.sd)
     backward = fused(lambda: guides(problem, line, filtered.records, smoothed, least_sd))
     information, guide = jax.tree.map(jnp.nan_to_num, backward)

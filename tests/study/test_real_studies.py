@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,14 +13,15 @@ from benchmarks.platcov import PLATCOV_PUBLISHED, platcov_errors
 from benchmarks.populations import phenobarbital
 from jaxcensor._study import load_study, read_data
 from tests.commands import table_rows
+from tests.runtime.test_compilation import compilations
 
 STUDIES = Path(__file__).parents[2] / "studies"
 
 
 def test_all_of_actg315_shares_one_compilation(run, shared, caplog):
-    with jax.log_compiles():
+    with compilations(caplog) as compiled:
         run("filter", STUDIES / "actg315.toml", shared / "data" / "actg315.csv", "--out", "out")
-    assert sum(record.getMessage().startswith("Compiling") for record in caplog.records) <= 2
+    assert sum("_program" in message for message in compiled) <= 1
     load = pd.read_csv("out/estimates.csv").query("name == 'rna'")
     assert (load["subject"].nunique(), len(load), len(pd.read_csv("out/censored.csv"))) == (46, 361, 40)
     assert np.isfinite(load[["lower", "upper"]]).all(axis=None)
