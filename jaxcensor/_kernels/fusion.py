@@ -44,6 +44,7 @@ _LIBRARY_SIDE = 8
 LIBRARY_SUM = 4096
 FUSES_UNASKED = jax.__version_info__ >= (0, 11)
 _lanes = contextvars.ContextVar("lanes", default=0)  # of the `fused` function being traced, if any
+lowers_kernel = contextvars.ContextVar("lowers_kernel", default=False)  # whether one is being handed to XLA
 
 # XLA aborts on a kernel that holds an operation it cannot emit inline (LAPACK, sort, scatter, callbacks), so a function
 # is fused only if all of its primitives are known to be safe.
@@ -155,12 +156,19 @@ def _plain(*args: Any, jaxpr: Jaxpr) -> Flat:
 def _as_kernel(*args: Any, jaxpr: Jaxpr) -> Flat:
     # XLA also aborts on a kernel with an unused argument. So the kernel hands its arguments back, and barriers stop
     # constants from being folded into it and the echoes from being pruned.
-    if FUSES_UNASKED or not _inlines(jaxpr):
-        return _plain(*args, jaxpr=jaxpr)
     inner = jax.jit(lambda *args: (_plain(*args, jaxpr=jaxpr), args))
     guarded = lax.optimization_barrier(args)
     marked: Any = set_xla_metadata(inner(*guarded), xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(marked)[0]
+
+
+def _lower_for_cpu(context: Any, *args: Any, jaxpr: Jaxpr) -> Any:
+    is_kernel = not FUSES_UNASKED and _inlines(jaxpr)
+    token = lowers_kernel.set(is_kernel)
+    try:
+        return mlir.lower_fun(_as_kernel if is_kernel else _plain, multiple_results=True)(context, *args, jaxpr=jaxpr)
+    finally:
+        lowers_kernel.reset(token)
 
 
 def _jvp(args: Flat, tangents: Flat, *, jaxpr: Jaxpr) -> tuple[Flat, Flat]:
@@ -231,7 +239,7 @@ _kernel_p.multiple_results = True
 _kernel_p.def_impl(lambda *args, **params: jax.jit(functools.partial(_kernel_p.bind, **params))(*args))
 _kernel_p.def_abstract_eval(_result_shapes)
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_plain, multiple_results=True))
-mlir.register_lowering(_kernel_p, mlir.lower_fun(_as_kernel, multiple_results=True), platform="cpu")
+mlir.register_lowering(_kernel_p, _lower_for_cpu, platform="cpu")
 ad.primitive_jvps[_kernel_p] = _jvp
 batching.primitive_batchers[_kernel_p] = _batch
 partial_eval.dce_rules[_kernel_p] = _eliminate_dead_outputs

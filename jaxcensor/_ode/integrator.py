@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 from .._arrays import constant, epsilon
 from .._gaussian.linalg import with_entry
-from .._kernels import Flattening, recomputed, uses_cpu_kernels, while_loop
+from .._kernels import Flattening, recomputed, stored, uses_cpu_kernels, while_loop
 from .._validation import limits
 from .._validation.errors import Failure, InputError
 from .step_size import RUNNING, Control
@@ -128,12 +128,12 @@ class Method:
         Time is rescaled to the unit interval, so that derivatives reach `duration`.
         """
         tableau = self.reusable_tableau() if uses_cpu_kernels() else None
-        join, split = Flattening.of(start, 1 if tableau is None else tableau.num_stages)
+        pieces, join, split = Flattening.none() if tableau is None else Flattening.of(start, tableau.num_stages)
 
         @recomputed  # which takes reverse mode less time than storing each stage's intermediate values
         @jax.jit  # traced once, however often it is called
         def flat_field(t: Array, y: Any) -> Any:
-            return join(field(t, split(y)))
+            return pieces(field(t, split(y)))
 
         def attempt(control: Control, state: tuple) -> tuple[Control, tuple, Array]:
             before, derivative = state
@@ -141,7 +141,7 @@ class Method:
             t = control.done * duration
             h = share * duration
             if tableau is None:
-                after, error = diffrax_step(self, flat_field, t, h, before, join(errors.units(split(before))))
+                after, error = diffrax_step(self, flat_field, t, h, before, errors.units(before))
             else:
                 after, error, derivative = explicit_step(tableau, flat_field, t, h, before, derivative)
             size = errors.size(share, *map(split, lax.stop_gradient((before, after, error))))
@@ -150,7 +150,7 @@ class Method:
 
         length = lax.stop_gradient(duration)
         control = Control.begin(jnp.minimum(step / length, 1.0))
-        derivative = None if tableau is None else flat_field(control.done, join(start))
+        derivative = None if tableau is None else join(flat_field(control.done, join(start)))
         control, (end, _) = while_loop(
             lambda control: control.failure == RUNNING,
             attempt,
@@ -174,7 +174,8 @@ def explicit_step(
     """One step of an explicit Runge-Kutta pair whose last stage is the next step's first (FSAL).
 
     `slope` is `field(t, y)`. Returns the solution at t + h, its error estimate, and the field there. That is what
-    `solver.step` gives, but this traces faster, and reverse mode can pass through it cheaply.
+    `solver.step` gives, but this traces faster, and reverse mode can pass through it cheaply. For an array of `y`,
+    `field` may return the pieces that make it up.
     """
     count = tableau.num_stages
     a_lower = np.array([np.pad(row, (0, count - len(row))) for row in tableau.a_lower])
@@ -188,7 +189,7 @@ def explicit_step(
     def evaluate_stage(stages: Solution, row: tuple) -> tuple[Solution, None]:
         index, weights, node = row
         stage = field(t + node * h, advance(weights, stages))
-        return jax.tree.map(lambda stages, stage: _with_stage(stages, index, stage.ravel()), stages, stage), None
+        return jax.tree.map(lambda stages, stage: _with_stage(stages, index, stage), stages, stage), None
 
     stages = jax.tree.map(lambda first: jnp.pad(first.reshape(1, -1), ((0, count - 1), (0, 0))), slope)
     stages, _ = lax.scan(evaluate_stage, stages, (np.arange(1, count), a_lower * h, constant(tableau.c)))
@@ -199,9 +200,14 @@ def explicit_step(
 
 
 @jax.custom_jvp
-def _with_stage(stages: Array, index: Array, stage: Array) -> Array:
-    """With a row that was zero filled in."""
-    return with_entry(stages, index, stage)
+def _with_stage(stages: Array, index: Array, stage: Any) -> Array:
+    """With a row that was zero filled in, from an array or from its pieces in order."""
+    column = 0
+    for piece in jax.tree.leaves(stage):
+        corner = (index, jnp.asarray(column, index.dtype))
+        stages = lax.dynamic_update_slice(stages, piece.reshape(1, -1), corner, allow_negative_indices=False)
+        column += piece.size
+    return stages
 
 
 @_with_stage.defjvp
@@ -209,7 +215,11 @@ def _with_stage_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # As a sum, since reverse mode would otherwise copy all the stages in order to clear that row.
     _, index, _ = primals
     d_stages, _, d_stage = tangents
-    return _with_stage(*primals), d_stages + with_entry(jnp.zeros_like(d_stages), index, d_stage)
+    return _with_stage(*primals), d_stages + with_entry(jnp.zeros_like(d_stages), index, _row(d_stage))
+
+
+def _row(pieces: Any) -> Array:
+    return stored(jnp.concatenate([piece.ravel() for piece in jax.tree.leaves(pieces)]))
 
 
 def diffrax_step(

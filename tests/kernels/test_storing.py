@@ -13,7 +13,7 @@ needs_kernels = pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="this
 
 def through_one_vector(point):
     tree = {"vector": stored(jnp.exp(point)), "matrix": jnp.outer(point, point[:2]), "none": None}
-    join, split = Flattening.of(tree, terms=10)
+    _, join, split = Flattening.of(tree, terms=10)
     squares = split(jax.tree.map(jnp.square, join(tree)))
     return squares["matrix"].sum(1) * squares["vector"]
 
@@ -43,9 +43,14 @@ def test_xla_computes_a_stored_value_once():
     assert not any(" multiply(" in body for body in exponentials(stored))
 
 
+def test_a_function_that_cannot_be_fused_pays_for_no_call():
+    program = jax.jit(lambda x: fused(lambda: jnp.sort(stored(jnp.exp(x)))))
+    assert "inlineable" not in program.lower(POINT).as_text()
+
+
 @needs_kernels
-@pytest.mark.parametrize(("size", "vectors"), [(14, 1), (15, 2)])
-def test_arrays_stay_apart_if_a_kernel_could_not_sum_them_together(size, vectors):
+@pytest.mark.parametrize(("size", "vectors"), [(1, 2), (14, 1), (15, 2)])
+def test_arrays_stay_apart_if_tiny_or_too_large_to_sum_in_a_kernel(size, vectors):
     matrices = [jnp.ones((size, size))] * 2
     joined = jax.eval_shape(lambda: fused(lambda: Flattening.of(matrices, terms=10).join(matrices)))
     assert len(jax.tree.leaves(joined)) == vectors
