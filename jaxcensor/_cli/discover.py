@@ -10,7 +10,7 @@ from .._report.findings import Findings
 from .._report.text_tables import TextTable
 from .._runtime.learnt_priors import for_data
 from .._study import Study
-from .._validation.errors import InputError
+from .._validation.errors import InputError, counted
 from .._verbs.discover import discover
 from .fit import filter_with_fitted, without_second_pass
 
@@ -26,7 +26,7 @@ def run_discover(study: Study, data: Data, keywords: dict[str, Any], out: Path) 
     equations = discovery.equations()
     rows = [[line] for line in equations.splitlines()]
     terms = sum(map(len, discovery.terms.values()))
-    findings.sentences.append(f"The equations that were found have {terms} {'term' if terms == 1 else 'terms'}.")
+    findings.sentences.append(f"The equations that were found have {counted(terms, 'term')}.")
     findings.answer_tables.append(TextTable("Equations", ["coefficient ± sd, given that these are the terms"], rows))
     findings.files["equations.txt"] = f"{equations}\n".encode()
     findings.files["terms.csv"] = csv_bytes(discovery.to_frame(study.level))

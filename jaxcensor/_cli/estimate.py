@@ -25,7 +25,6 @@ from .._runtime.packing import padded_length
 from .._runtime.planning import check_from_start, last_row
 from .._study import Study
 from .._validation.errors import InputError
-from .._verbs.filter import filter
 from .._verbs.forecast import forecast
 
 _FORECAST_POINTS = 41  # forty steps draw a smooth curve
@@ -54,7 +53,7 @@ def estimate_series(
         # A failure at times that were chosen only for drawing is no failure of the command.
         quiet = dataclasses.replace(options, throw=times is not None, progress=False)
         at_times = estimate(system, job, quiet, verb)
-    filtered = filter(system, data, **keywords, covariance=False, throw=False) if passes else at_rows
+    filtered = None if passes else at_rows
 
     if at_times is not None and times is not None:
         return Findings(at_times, filtered, at_rows=at_rows)

@@ -42,10 +42,10 @@ class Flattening(NamedTuple):
         if not (builds_kernel() and stops and _LEAST_JOINED <= size < LIBRARY_SUM / terms):
             return cls.none()
 
-        # A concatenation copies whole blocks only if nothing is fused with it. That of a cotangent comes from `split`.
         def pieces(tree: Any) -> list[jax.Array]:
             return stored([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
+        # A concatenation copies whole blocks only if nothing is fused with it. That of a cotangent comes from `split`.
         def join(tree: Any) -> jax.Array:
             return stored(jnp.concatenate(pieces(tree)))
 
